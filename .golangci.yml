@@ -1,0 +1,25 @@
+version: "2"
+run:
+  tests: true
+linters:
+  default: standard
+  enable: [errorlint, misspell, nilnesserr, revive, unconvert, usestdlibvars, wastedassign]
+  settings:
+    errorlint:
+      # System calls return a bare errno, which is compared as one.
+      comparison: false
+    revive:
+      rules:
+        - name: exported
+          arguments: [disable-checks-on-methods]
+        - name: package-comments
+        - name: context-as-argument
+        - name: error-strings
+        - name: indent-error-flow
+          disabled: true
+        - name: unused-parameter
+        - name: var-naming
+  exclusions:
+    presets: [std-error-handling]
+formatters:
+  enable: [gofmt]

@@ -1,0 +1,60 @@
+PREFIX  ?= /usr/local
+BINDIR  ?= $(PREFIX)/bin
+# sudo resets PATH, so Go is also looked for where it is usually installed.
+GO      ?= $(shell packaging/find-go)
+MODULES := $(patsubst %/go.mod,%,$(wildcard */go.mod))
+TOOLS   := $(wildcard sdme/cmd/sdme-* sdme-*)
+VERBS   ?= $(patsubst sdme-%,%,$(notdir $(TOOLS)))
+# Every install needs the plumbing.
+PROGRAMS = sdme $(sort $(addprefix sdme-,mount $(VERBS)))
+LINTER  := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+
+export PATH := $(dir $(GO)):$(PATH)
+export CGO_ENABLED := 0
+# Property tests draw the same cases in every run, unless given another seed.
+export RAPID_SEED ?= 1
+
+# What root builds in a user's checkout stays the user's to replace.
+GIVE_BACK = if [ "$$(id -u)" = 0 ]; then chown -R --reference=. bin; fi
+
+.PHONY: build help run test unit lint bench install uninstall clean
+
+build: ## Build every tool into bin/
+	@test -n '$(GO)' || { echo 'Go is not installed; install it, or run: make GO=/path/to/go' >&2; exit 1; }
+	'$(GO)' build -buildvcs=false -trimpath -ldflags='-s -w' -o bin/ $(addprefix ./,sdme $(TOOLS))
+	@$(GIVE_BACK)
+
+help: ## List the targets
+	@sed -n 's/^\([a-z]*\):.*## \(.*\)/\1\t\2/p' Makefile | expand -t 12
+
+run: build ## Install what is missing, and open a shell in a throw-away clone of this machine (root)
+	@packaging/install-deps run
+	@if [ -t 0 ] && [ -t 1 ]; then bin/sdme new --rm; code=$$?; [ $$code != 125 ]; else \
+		bin/sdme new --rm -- sh -c 'echo "$$(uname -n): systemd is $$(systemctl is-system-running)"' </dev/null; fi
+
+test: build ## Run every test (root)
+	@packaging/install-deps run test
+	SDME_TEST_ALL=1 '$(GO)' test -count=1 -timeout 22m $(patsubst %,./%/...,$(MODULES))
+
+unit: ## Run the tests that need no root
+	'$(GO)' test -short $(patsubst %,./%/...,$(MODULES))
+
+lint: ## Run go vet and golangci-lint
+	'$(GO)' vet $(patsubst %,./%/...,$(MODULES))
+	GOBIN='$(CURDIR)/.cache' GOWORK=off '$(GO)' install $(LINTER)
+	.cache/golangci-lint run $(patsubst %,./%/...,$(MODULES))
+
+bench: build ## Compare with other tools in a test host; ROWS="boot exec" picks rows (root)
+	@packaging/install-deps run test
+	'$(GO)' run -buildvcs=false ./tests/cmd/in-test-host /opt/sdme/tests/bench/run $(ROWS)
+
+install: build ## Install into PREFIX, under DESTDIR; VERBS="new ps rm" picks verbs
+	@for p in $(PROGRAMS); do test -x bin/$$p || { echo "there is no verb $${p#sdme-}" >&2; exit 1; }; done
+	install -d '$(DESTDIR)$(BINDIR)'
+	install -m 755 $(addprefix bin/,$(PROGRAMS)) '$(DESTDIR)$(BINDIR)'
+
+uninstall: ## Remove the programs; containers and settings stay
+	cd '$(DESTDIR)$(BINDIR)' && rm -f $(PROGRAMS)
+
+clean: ## Remove what was built
+	rm -rf bin dist .cache

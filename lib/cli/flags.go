@@ -1,0 +1,125 @@
+package cli
+
+import (
+	"flag"
+	"fmt"
+	"io"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"sdme/lib/text"
+)
+
+// Flags is a verb's flags. Each is declared by its names, such as "r, fs", and
+// a help text, in which a `WORD` in backquotes stands for the value.
+type Flags struct {
+	set     *flag.FlagSet
+	all     []*definition
+	group   string
+	failure error // of the last value that was refused
+}
+
+type definition struct {
+	names []string
+	// value is the placeholder for the value, or empty for a switch.
+	value, help, group string
+	apply              func(string) error
+	// optional decides whether the first of the following words is the value.
+	optional func(following []string) bool
+	given    bool
+}
+
+func newFlags() *Flags {
+	f := &Flags{set: flag.NewFlagSet("", flag.ContinueOnError)}
+	f.set.SetOutput(io.Discard)
+	return f
+}
+
+// Group puts the flags that follow under a heading in the help.
+func (f *Flags) Group(heading string) { f.group = heading }
+
+func (f *Flags) define(names, help string, apply func(string) error) *definition {
+	d := &definition{names: text.List(names), help: strings.ReplaceAll(help, "`", ""), group: f.group, apply: apply}
+	if parts := strings.Split(help, "`"); len(parts) == 3 {
+		d.value = parts[1]
+	}
+	f.all = append(f.all, d)
+	f.set.Func(d.long(), d.help, func(value string) error {
+		d.given = true
+		if err := apply(value); err != nil {
+			f.failure = fmt.Errorf("--%s: %w", d.long(), err)
+		}
+		return f.failure
+	})
+	return d
+}
+
+func (d *definition) long() string {
+	return d.names[slices.IndexFunc(d.names, func(name string) bool { return len(name) > 1 })]
+}
+
+func (f *Flags) find(name string) *definition {
+	for _, d := range f.all {
+		if slices.Contains(d.names, name) {
+			return d
+		}
+	}
+	return nil
+}
+
+// Given reports whether a flag was on the command line.
+func (f *Flags) Given(name string) bool { return f.find(name).given }
+
+// Func declares a flag whose value goes to a function, each time that it is given.
+func (f *Flags) Func(names, help string, apply func(string) error) { f.define(names, help, apply) }
+
+// Bool declares a switch.
+func (f *Flags) Bool(v *bool, names, help string) {
+	f.define(names, help, func(s string) (err error) {
+		*v, err = text.Bool(s)
+		return err
+	})
+}
+
+// String declares a flag with a value.
+func (f *Flags) String(v *string, names, help string) {
+	f.define(names, help, func(s string) error { *v = s; return nil })
+}
+
+// Choice declares a flag with one of a few values.
+func (f *Flags) Choice(v *string, names, help string, choices ...string) {
+	d := f.define(names, help, func(s string) error {
+		if !slices.Contains(choices, s) {
+			return fmt.Errorf("%q is not one of %s", s, strings.Join(choices, ", "))
+		}
+		*v = s
+		return nil
+	})
+	if d.value == "" {
+		d.value = strings.Join(choices, "|")
+	}
+}
+
+// Strings declares a flag that may be repeated.
+func (f *Flags) Strings(v *[]string, names, help string) {
+	f.define(names, help, func(s string) error { *v = append(*v, s); return nil })
+}
+
+// List declares a flag that may be repeated, and takes values between commas.
+func (f *Flags) List(v *[]string, names, help string) {
+	f.define(names, help, func(s string) error { *v = append(*v, text.List(s)...); return nil })
+}
+
+// Seconds declares a flag with a time in whole seconds.
+func (f *Flags) Seconds(v *time.Duration, names, help string) {
+	f.define(names, help, func(s string) error {
+		n, err := strconv.ParseInt(s, 10, 32)
+		if err != nil || n < 1 {
+			return fmt.Errorf("%q is not a number of seconds, 1 or more", s)
+		}
+		*v = time.Duration(n) * time.Second
+		return nil
+	})
+}

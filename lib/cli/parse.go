@@ -1,0 +1,172 @@
+package cli
+
+import (
+	"cmp"
+	"slices"
+	"strings"
+
+	"github.com/peterbourgon/ff/v3"
+
+	"sdme/lib/fault"
+	"sdme/lib/text"
+)
+
+func (e *Env) flagsOf(verb *Verb) *Flags {
+	f := newFlags()
+	if verb.Flags != nil {
+		verb.Flags(f)
+	}
+	f.Group("Global options")
+	f.Bool(&e.Verbose, "v, verbose", "say what is being done")
+	f.String(&e.configPath, "config", "read the settings from `FILE` (default $SDME_CONFIG, or /etc/sdme.conf)")
+	f.Bool(&e.help, "h, help", "show this help")
+	return f
+}
+
+// parse descends from a group to the verb that is meant, sets its flags, and
+// returns its arguments.
+func (e *Env) parse(verb *Verb, words []string) (flags *Flags, args []string, err error) {
+	for {
+		flags = e.flagsOf(verb)
+		rest, limit := verb.Rest, verb.MaxArgs
+		if len(verb.Verbs) > 0 {
+			rest, limit = AfterArgs, 0
+		}
+		line, err := flags.split(words, rest, limit)
+		if err == nil {
+			// ff takes flags before arguments and in one spelling, which is what split gives.
+			if err = ff.Parse(flags.set, line.flags); err != nil {
+				err = fault.Usagef("%w", cmp.Or(flags.failure, err))
+			}
+		}
+		switch {
+		case err != nil:
+			return nil, nil, err
+		case len(verb.Verbs) == 0:
+			e.Rest = line.rest
+			return flags, line.args, e.checkCount(verb, line.args)
+		case len(line.rest) == 0 && e.help:
+			return flags, nil, nil
+		}
+		if *verb, err = verb.choose(line.rest); err != nil {
+			return nil, nil, err
+		}
+		e.name, words = e.name+" "+verb.Name, line.rest[1:]
+	}
+}
+
+func (v Verb) choose(words []string) (Verb, error) {
+	var names []string
+	for _, sub := range v.Verbs {
+		if len(words) > 0 && (sub.Name == words[0] || slices.Contains(sub.Aliases, words[0])) {
+			return sub, nil
+		}
+		if sub.Summary != "" {
+			names = append(names, sub.Name)
+		}
+	}
+	if len(words) == 0 {
+		return v, fault.Usagef("give a command: %s", strings.Join(names, ", "))
+	}
+	err := fault.Usagef("unknown command %q", words[0]).Hint("the commands are %s", text.And(names))
+	if near := text.Nearest(words[0], names); near != "" {
+		err = err.Hint("did you mean %s?", near)
+	}
+	return v, err
+}
+
+func (e *Env) checkCount(verb *Verb, args []string) error {
+	usage, _, _ := strings.Cut(verb.Usage, "\n")
+	switch {
+	case e.help:
+	case len(args) < verb.MinArgs:
+		return fault.Usagef("an argument is missing").Hint("usage: %s %s", e.name, usage)
+	case len(args) > verb.MaxArgs:
+		return fault.Usagef("unexpected argument %q", args[verb.MaxArgs]).Hint("usage: %s %s", e.name, usage)
+	}
+	return nil
+}
+
+// line is a command line taken apart. Its flags are spelt --name=value.
+type line struct{ flags, args, rest []string }
+
+func (f *Flags) split(words []string, rest Rest, maxArgs int) (l line, err error) {
+	for len(words) > 0 {
+		word := words[0]
+		full := rest == AfterArgs && len(l.args) >= maxArgs
+		switch {
+		case word == "--":
+			// Arguments that are still missing come first, as in: exec -- NAME COMMAND
+			take := len(words) - 1
+			switch rest {
+			case AfterDashes:
+				take = 0
+			case AfterArgs:
+				take = min(take, maxArgs-len(l.args))
+			}
+			l.args, l.rest = append(l.args, words[1:1+take]...), words[1+take:]
+			return l, nil
+		case strings.HasPrefix(word, "-") && word != "-":
+			flags, used, err := f.read(word, words[1:])
+			if unknown := used < 0; unknown && full && maxArgs > 0 {
+				l.rest = words
+				return l, nil
+			} else if err != nil {
+				return l, err
+			}
+			l.flags, words = append(l.flags, flags...), words[1+used:]
+		case full:
+			l.rest = words
+			return l, nil
+		default:
+			l.args, words = append(l.args, word), words[1:]
+		}
+	}
+	return l, nil
+}
+
+// read spells out the flags in one word: --name, --name=value, -abc or -nVALUE. It
+// also returns how many of the following words it used, or -1 if a flag is unknown.
+func (f *Flags) read(word string, following []string) (flags []string, used int, err error) {
+	for word != "" {
+		name, value, hasValue := strings.Cut(strings.TrimPrefix(word, "--"), "=")
+		spelled, next := "--"+name, ""
+		if !strings.HasPrefix(word, "--") {
+			spelled, name, value = word[:2], word[1:2], strings.TrimPrefix(word[2:], "=")
+			hasValue = len(word) > 2
+		}
+		d := f.find(name)
+		switch {
+		case d == nil:
+			return nil, -1, f.unknown(spelled, word)
+		case d.value == "" && len(spelled) == 2 && hasValue && word[2] != '=':
+			value, next = "true", "-"+value
+		case d.value == "" && !hasValue:
+			value = "true"
+		case hasValue:
+		case d.optional != nil:
+			if len(following) > 0 && d.optional(following) {
+				value, used = following[0], 1
+			}
+		case len(following) == 0:
+			return nil, 0, fault.Usagef("%s needs a value: %[1]s %s", spelled, d.value)
+		default:
+			value, used = following[0], 1
+		}
+		flags, word = append(flags, "--"+d.long()+"="+value), next
+	}
+	return flags, used, nil
+}
+
+func (f *Flags) unknown(spelled, word string) error {
+	var names []string
+	for _, d := range f.all {
+		names = append(names, d.long())
+	}
+	err := fault.Usagef("unknown flag %s", text.Printable(spelled))
+	word, _, _ = strings.Cut(strings.TrimLeft(word, "-"), "=")
+	if near := text.Nearest(word, names); near != "" {
+		err = err.Hint("did you mean --%s?", near)
+	}
+	return err
+}

@@ -1,0 +1,152 @@
+// Package cli is the skeleton of every tool: flags, help, errors, prompts,
+// signals and exit codes.
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"strings"
+	"syscall"
+
+	"sdme/lib/fault"
+	"sdme/lib/host"
+	"sdme/lib/session"
+	"sdme/lib/text"
+	"sdme/lib/toolset"
+)
+
+// Verb is a command, or a group of them.
+type Verb struct {
+	Name    string
+	Aliases []string
+	// Summary is one line. Plumbing has none, and is left out of help.
+	Summary string
+	// Usage is what follows the name, a line for each form.
+	Usage string
+	// About says more, and Examples are command lines with # comments.
+	About, Examples string
+
+	Flags func(*Flags)
+	// MinArgs and MaxArgs bound the arguments. MaxArgs may be Many.
+	MinArgs, MaxArgs int
+	Run              func(ctx context.Context, env *Env, args []string) error
+	Verbs            []Verb
+
+	// Rest says where Env.Rest begins.
+	Rest Rest
+	// RunsCommand verbs return a command's exit code, and 125 for their own failures.
+	RunsCommand bool
+	// Rootless verbs can be of use without root.
+	Rootless bool
+	// MendsConfig verbs run although the configuration has errors.
+	MendsConfig bool
+}
+
+// Many is the MaxArgs of a verb that takes any number.
+const Many = 1 << 30
+
+// Rest is the rule for where a verb's own arguments end.
+type Rest int
+
+// With NoRest, "--" only ends the flags.
+const (
+	NoRest Rest = iota
+	// AfterDashes is all that follows "--".
+	AfterDashes
+	// AfterArgs also begins at the first word after MaxArgs arguments that is not one of the verb's flags.
+	AfterArgs
+)
+
+// Main runs a verb with the process's arguments, and exits.
+func Main(verb Verb) {
+	host.RunStage()
+	session.RunStage()
+	os.Exit(run(verb, os.Args[1:]))
+}
+
+func run(verb Verb, args []string) int {
+	if len(args) == 1 && args[0] == "--version" {
+		fmt.Println("sdme", toolset.Version)
+		return 0
+	}
+	if len(args) == 1 && args[0] == toolset.SummaryFlag {
+		fmt.Println(verb.Summary)
+		return 0
+	}
+	env := &Env{name: "sdme " + verb.Name, configPath: os.Getenv("SDME_CONFIG")}
+	flags, args, err := env.parse(&verb, args)
+	if err == nil && env.help {
+		fmt.Print(help(env.name, verb, flags))
+		return 0
+	}
+	ctx := interruptible()
+	if err == nil && !verb.Rootless {
+		err = NeedRoot()
+	}
+	if err == nil {
+		err = env.load(verb.MendsConfig)
+	}
+	if err == nil {
+		err = verb.Run(ctx, env, args)
+		env.Host.Close()
+	}
+	return env.conclude(ctx, verb, err)
+}
+
+// interruptible returns a context that the first signal cancels. The second has
+// its usual effect, and kills.
+func interruptible() context.Context {
+	ctx, cancel := context.WithCancelCause(context.Background())
+	signals := make(chan os.Signal, 1)
+	for _, s := range []os.Signal{syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGQUIT} {
+		if s != syscall.SIGHUP || !signal.Ignored(s) { // as under nohup
+			signal.Notify(signals, s)
+		}
+	}
+	go func() {
+		first, _ := (<-signals).(syscall.Signal)
+		cancel(fault.Signal(first))
+		second, _ := (<-signals).(syscall.Signal)
+		os.Exit(128 + int(second))
+	}()
+	return ctx
+}
+
+// NeedRoot fails unless the user is root.
+func NeedRoot() error {
+	if os.Geteuid() == 0 {
+		return nil
+	}
+	_, verb, _ := strings.Cut(os.Args[0][strings.LastIndex(os.Args[0], "/")+1:], "-")
+	return fault.Errorf("this needs root").Hint("sudo sdme %s", text.Shell(append([]string{verb}, os.Args[1:]...)...))
+}
+
+// conclude reports a verb's error, and chooses the exit code.
+func (e *Env) conclude(ctx context.Context, verb Verb, err error) int {
+	var exit fault.Exit
+	var interrupt fault.Signal
+	switch {
+	case err == nil:
+		return 0
+	case errors.As(context.Cause(ctx), &interrupt):
+		e.Report(interrupt)
+		return 128 + int(interrupt)
+	case errors.As(err, &exit):
+		return int(exit)
+	}
+	hint, code := fault.Explain(err)
+	if code == fault.WrongUsage && hint == "" {
+		err = fault.Errorf("%w", err).Hint("see: %s --help", e.name)
+	}
+	e.Report(err)
+	switch {
+	case code != 0:
+		return code
+	case verb.RunsCommand:
+		return fault.OwnFailure
+	}
+	return fault.Failure
+}

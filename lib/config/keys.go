@@ -1,0 +1,216 @@
+package config
+
+import (
+	"encoding/json"
+	"fmt"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"sdme/lib/name"
+	"sdme/lib/size"
+	"sdme/lib/text"
+	"sdme/lib/unitfile"
+)
+
+// kind says how a value is written in the file.
+type kind int
+
+const (
+	quoted kind = iota
+	bare
+	secret
+	commands
+)
+
+// key is one setting, tied to its field of a Config.
+type key struct {
+	name, initial string
+	kind          kind
+	get           func() string
+	set           func(string) error
+}
+
+func (c *Config) keys() []key {
+	keys := []key{
+		boolKey("interactive", "true", &c.Interactive),
+		stringKey("datadir", DefaultDatadir, &c.Datadir, folder),
+		secondsKey("boot_timeout", "60", &c.BootTimeout, 1),
+		boolKey("join_as_sudo_user", "true", &c.JoinAsSudoUser),
+		listKey("host_rootfs_opaque_dirs", "/etc/systemd/system,/var/log", &c.HostOpaqueDirs, folder),
+		listKey("default_create_masked_services", "systemd-resolved.service", &c.MaskedServices, unitfile.Name),
+		stringKey("default_output_format", "", &c.OutputFormat, oneOf("", "table", "json", "json-pretty")),
+		intKey("tasks_max", "16384", &c.TasksMax, 1, 32),
+		secondsKey("stop_timeout_graceful", "90", &c.StopTimeoutGraceful, 1),
+		secondsKey("stop_timeout_terminate", "30", &c.StopTimeoutTerminate, 1),
+		secondsKey("stop_timeout_kill", "15", &c.StopTimeoutKill, 1),
+		boolKey("auto_fs_gc", "true", &c.AutoGC),
+		secondsKey("manager_idle_timeout", "60", &c.ManagerIdleTimeout, 1),
+		stringKey("docker_user", "", &c.DockerUser, anything),
+		{"docker_token", "", secret, func() string { return c.DockerToken }, func(s string) error { c.DockerToken = s; return nil }},
+		listKey("registry_mirrors", "", &c.RegistryMirrors, mirror),
+		listKey("insecure_registries", "", &c.InsecureRegistries, registryHost),
+		stringKey("oci_cache_dir", "", &c.CacheDir, optional(folder)),
+		sizeKey("oci_cache_max_size", "10G", &c.CacheMaxSize),
+		secondsKey("oci_manifest_cache_ttl", "900", &c.ManifestCacheTTL, 0),
+		secondsKey("http_timeout", "30", &c.HTTPTimeout, 1),
+		secondsKey("http_body_timeout", "300", &c.HTTPBodyTimeout, 1),
+		sizeKey("max_download_size", "50G", &c.MaxDownloadSize),
+		stringKey("default_base_fs", "", &c.DefaultBaseFS, optional(rootfsName)),
+		stringKey("default_export_fs", "ext4", &c.ExportFS, oneOf("ext4", "btrfs")),
+		sizeKey("default_export_free_space", "256M", &c.ExportFreeSpace),
+	}
+	for _, family := range []string{"debian", "fedora", "arch", "suse", "nixos", "unknown"} {
+		for _, hook := range []string{"import_prehook", "export_prehook"} {
+			keys = append(keys, c.hookKey("distros."+family+"."+hook))
+		}
+	}
+	return keys
+}
+
+// check validates a value, and returns its normal form.
+type check func(string) (string, error)
+
+func stringKey(name, initial string, v *string, valid check) key {
+	return key{name, initial, quoted, func() string { return *v }, func(s string) error {
+		s, err := valid(strings.TrimSpace(s))
+		if err == nil {
+			*v = s
+		}
+		return err
+	}}
+}
+
+func listKey(name, initial string, v *[]string, valid check) key {
+	return key{name, initial, quoted, func() string { return strings.Join(*v, ",") }, func(s string) (err error) {
+		items := text.List(s)
+		for i := range items {
+			if items[i], err = valid(items[i]); err != nil {
+				return err
+			}
+		}
+		*v = items
+		return nil
+	}}
+}
+
+func boolKey(name, initial string, v *bool) key {
+	return key{name, initial, bare, func() string { return strconv.FormatBool(*v) }, func(s string) (err error) {
+		*v, err = text.Bool(s)
+		return err
+	}}
+}
+
+func intKey[T ~int | ~int64](name, initial string, v *T, unit T, least int64) key {
+	return key{name, initial, bare, func() string { return strconv.FormatInt(int64(*v/unit), 10) }, func(s string) error {
+		n, err := strconv.ParseInt(strings.TrimSpace(s), 10, 32)
+		if err != nil || n < least {
+			return fmt.Errorf("%q is not a whole number of at least %d", s, least)
+		}
+		*v = T(n) * unit
+		return nil
+	}}
+}
+
+func secondsKey(name, initial string, v *time.Duration, least int64) key {
+	return intKey(name, initial, v, time.Second, least)
+}
+
+func sizeKey(name, initial string, v *size.Bytes) key {
+	return key{name, initial, quoted, func() string { return v.String() }, v.Set}
+}
+
+// hookKey takes a JSON array of commands, or one command as it is.
+func (c *Config) hookKey(name string) key {
+	get := func() string {
+		if list, ok := c.hooks[name]; ok {
+			return spellCommands(list)
+		}
+		return ""
+	}
+	return key{name, "", commands, get, func(s string) error {
+		var list []string
+		if s = strings.TrimSpace(s); strings.HasPrefix(strings.Join(strings.Fields(s), ""), `["`) || s == "[]" {
+			if json.Unmarshal([]byte(s), &list) != nil {
+				return fmt.Errorf(`%q is not a list such as ["first command", "second command"]`, s)
+			}
+		} else if s != "" {
+			list = []string{s}
+		}
+		c.hooks[name] = list
+		return nil
+	}}
+}
+
+func spellCommands(list []string) string {
+	items := make([]string, len(list))
+	for i, command := range list {
+		items[i] = quote(command)
+	}
+	return "[" + strings.Join(items, ", ") + "]"
+}
+
+// quote writes a string that TOML and JSON both read.
+func quote(s string) string {
+	var out strings.Builder
+	for _, r := range s {
+		switch {
+		case r == '"' || r == '\\':
+			out.WriteString(`\` + string(r))
+		case r < ' ' || r == 0x7f:
+			fmt.Fprintf(&out, `\u%04x`, r)
+		default:
+			out.WriteRune(r)
+		}
+	}
+	return `"` + out.String() + `"`
+}
+
+func anything(s string) (string, error) { return s, nil }
+
+func rootfsName(s string) (string, error) { return s, name.Check("root filesystem", s) }
+
+func optional(valid check) check {
+	return func(s string) (string, error) {
+		if s == "" {
+			return "", nil
+		}
+		return valid(s)
+	}
+}
+
+func oneOf(choices ...string) check {
+	return func(s string) (string, error) {
+		if !slices.Contains(choices, s) {
+			return "", fmt.Errorf("%q is not one of %q", s, choices)
+		}
+		return s, nil
+	}
+}
+
+func folder(s string) (string, error) {
+	if !filepath.IsAbs(s) || filepath.Clean(s) == "/" || slices.Contains(strings.Split(s, "/"), "..") || text.Printable(s) != s {
+		return "", fmt.Errorf(`%q is not an absolute path below / without ".."`, s)
+	}
+	return filepath.Clean(s), nil
+}
+
+func registryHost(s string) (string, error) {
+	if s == "" || strings.ContainsAny(s, "/= \t@") {
+		return "", fmt.Errorf("%q is not HOST or HOST:PORT", s)
+	}
+	return s, nil
+}
+
+func mirror(s string) (string, error) {
+	registry, host, _ := strings.Cut(s, "=")
+	host, _, _ = strings.Cut(host, "/")
+	for _, part := range []string{registry, host} {
+		if _, err := registryHost(part); err != nil || strings.HasSuffix(part, ":") {
+			return "", fmt.Errorf("%q is not REGISTRY=HOST, such as docker.io=mirror.example:5000", s)
+		}
+	}
+	return s, nil
+}

@@ -1,0 +1,108 @@
+package container
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"sdme/lib/fault"
+	"sdme/lib/host"
+	"sdme/lib/toolset"
+	"sdme/lib/tree"
+	"sdme/lib/txn"
+)
+
+func findPrograms() (nspawn, mounter string, err error) {
+	mounter, ok := toolset.Find("mount")
+	if !ok {
+		return "", "", fault.Errorf("sdme-mount is not installed").Hint("every install needs it; put it beside the other tools")
+	}
+	nspawn, err = host.Program("systemd-nspawn", "systemd-container")
+	return nspawn, mounter, err
+}
+
+func (c *Container) dropInDir() string { return filepath.Join(c.store.Host.UnitDir(), c.Unit()+".d") }
+
+func (c *Container) enableLink() string {
+	return filepath.Join(c.store.Host.UnitDir(), "multi-user.target.wants", c.Unit())
+}
+
+// installUnits brings the container's unit files up to date.
+func (c *Container) installUnits() (err error) {
+	cfg, h := c.store.Config, c.store.Host
+	at := site{
+		datadir: h.Inside(cfg.Datadir), statePath: c.statePath(), merged: filepath.Join(h.Inside(cfg.Datadir), "containers", c.Name, "merged"),
+		embedded: h.Embedded, inside: h.Inside,
+		tasksMax: cfg.TasksMax, stopTimeout: cfg.StopTimeoutGraceful + cfg.StopTimeoutTerminate,
+	}
+	if at.nspawn, at.mounter, err = findPrograms(); err != nil {
+		return err
+	}
+	at.mounter = h.Inside(at.mounter)
+	for _, bind := range c.Binds {
+		var st unix.Stat_t
+		if unix.Stat(bind.Host, &st) == nil {
+			if kind := map[uint32]string{unix.S_IFCHR: "char", unix.S_IFBLK: "block"}[st.Mode&unix.S_IFMT]; kind != "" {
+				at.devices = append(at.devices, fmt.Sprintf("/dev/%s/%d:%d", kind, unix.Major(st.Rdev), unix.Minor(st.Rdev)))
+			}
+		}
+	}
+	for _, file := range [][2]string{
+		{filepath.Join(h.UnitDir(), "sdme@.service"), template},
+		{filepath.Join(c.dropInDir(), "nspawn.conf"), c.dropIn(at)},
+	} {
+		if old, err := os.ReadFile(file[0]); err == nil && string(old) == file[1] {
+			continue
+		}
+		if err := os.MkdirAll(filepath.Dir(file[0]), 0o755); err != nil {
+			return err
+		}
+		if err := txn.WriteFile(file[0], []byte(file[1]), 0o644); err != nil {
+			return err
+		}
+	}
+	return c.linkUnit()
+}
+
+// linkUnit does what systemctl enable and disable do, less the reload.
+func (c *Container) linkUnit() error {
+	link := c.enableLink()
+	if !c.Enabled {
+		return tree.RemoveAll(link)
+	}
+	if err := os.MkdirAll(filepath.Dir(link), 0o755); err != nil {
+		return err
+	}
+	if err := os.Symlink(unitDir+"/sdme@.service", link); errors.Is(err, os.ErrExist) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	return txn.SyncPath(filepath.Dir(link))
+}
+
+// unitsAreForeign reports whether a container of another data directory has
+// this name. Unit names are the same for all of them.
+func (c *Container) unitsAreForeign() bool {
+	content, _ := os.ReadFile(filepath.Join(c.dropInDir(), "nspawn.conf")) // no file, no owner
+	for line := range strings.Lines(string(content)) {
+		var path string
+		if _, err := fmt.Sscanf(line, "# "+stateComment, &path); err == nil {
+			theirs, err := os.Stat(path)
+			ours, _ := os.Stat(c.statePath())
+			return err == nil && (ours == nil || !os.SameFile(ours, theirs))
+		}
+	}
+	return false
+}
+
+func (c *Container) removeUnits() error {
+	if c.unitsAreForeign() {
+		return nil
+	}
+	return errors.Join(tree.RemoveAll(c.enableLink()), tree.RemoveAll(c.dropInDir()))
+}

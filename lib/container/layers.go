@@ -1,0 +1,74 @@
+package container
+
+import (
+	"crypto/sha256"
+	"fmt"
+	"net/url"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"sdme/lib/distro"
+	"sdme/lib/tree"
+)
+
+// Layer is one of the overlays that make a container's root.
+type Layer struct {
+	// Point is where the overlay is in the container, and Lower what it shows.
+	Point, Lower string
+	// Dir holds its upper and work folders.
+	Dir string
+}
+
+// Upper is the folder that holds the container's changes.
+func (l Layer) Upper() string { return filepath.Join(l.Dir, "upper") }
+
+func (l Layer) work() string { return filepath.Join(l.Dir, "work") }
+
+// Base is the lower folder of the container's root.
+func (c *Container) Base() string {
+	if c.Rootfs == "" {
+		return "/"
+	}
+	return c.store.path("fs", c.Rootfs)
+}
+
+// Layers lists the container's overlays, parents first. All that mounts, reads
+// or compares a container's files works from this list.
+func (c *Container) Layers() []Layer { return c.layersIn(c.Dir()) }
+
+func (c *Container) layersIn(dir string) []Layer {
+	layers := []Layer{{"/", c.Base(), dir}}
+	for _, point := range c.Submounts {
+		layers = append(layers, Layer{point, point, filepath.Join(dir, "submounts", flatName(point))})
+	}
+	return layers
+}
+
+// flatName turns a path into one file name, which no other path gives.
+func flatName(path string) string {
+	flat := url.PathEscape(strings.TrimPrefix(path, "/"))
+	if len(flat) > 200 {
+		return fmt.Sprintf("%.100s-%x", flat, sha256.Sum256([]byte(path)))
+	}
+	return flat
+}
+
+// Holding returns the layer that has a path, and the path within that layer.
+func Holding(layers []Layer, path string) (Layer, string) {
+	for _, layer := range slices.Backward(layers) {
+		if tree.Within(path, layer.Point) {
+			return layer, filepath.Join("/", strings.TrimPrefix(path, layer.Point))
+		}
+	}
+	return layers[0], path
+}
+
+// OS names the container's distribution. It reads layers and not the running
+// container, where a stuck mount could hold it up.
+func (c *Container) OS() distro.Release {
+	if c.Unreadable != nil {
+		return distro.Release{}
+	}
+	return distro.Read(c.Layers()[0].Upper(), c.Base())
+}

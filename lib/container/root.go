@@ -1,0 +1,150 @@
+package container
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"sdme/lib/lock"
+	"sdme/lib/mount"
+	"sdme/lib/text"
+	"sdme/lib/tree"
+	"sdme/lib/txn"
+)
+
+func (c *Container) merged() string { return filepath.Join(c.Dir(), "merged") }
+
+// warningsFile is how sdme-mount, which systemd runs, reaches the user of start.
+func (c *Container) warningsFile() string { return filepath.Join(c.Dir(), "warnings") }
+
+// MountRoot assembles the container's root for a boot. The host's name servers
+// are in the file resolvConf.
+func (c *Container) MountRoot(ctx context.Context, resolvConf string) error {
+	if err := c.Damage(); err != nil {
+		return err
+	}
+	// An upper layer bears one mount at a time, and a verb may be reading this one.
+	held, err := c.store.locks().Wait(ctx, "layers", c.Name, lock.Exclusive)
+	if err != nil {
+		return err
+	}
+	defer held.Release()
+	if err := c.UnmountRoot(ctx); err != nil {
+		return err
+	}
+	root, warnings, err := c.assemble()
+	if err != nil {
+		return err
+	}
+	defer root.Close()
+	// A container whose disk is full, or whose /etc is a mess, must still boot to be mended.
+	if err := c.writeResolvConf(root, resolvConf); err != nil {
+		warnings = append(warnings, fmt.Sprintf("DNS may not work: %v", err))
+	}
+	for _, warning := range warnings {
+		c.store.Notes.Warnf("%s", warning)
+	}
+	if len(warnings) > 0 {
+		_ = os.WriteFile(c.warningsFile(), []byte(strings.Join(warnings, "\n")), 0o600) // the journal has them too
+	}
+	return nil
+}
+
+// UnmountRoot takes the container's root down. It also clears what an nspawn
+// that was killed leaves, and that would make the next one refuse to start.
+func (c *Container) UnmountRoot(ctx context.Context) error {
+	err := mount.DetachBelow(c.Dir())
+	machine, registered := c.store.Host.Machine(ctx, c.Name)
+	if registered && machine.Unit != c.Unit() {
+		return err
+	}
+	for _, dir := range []string{"unix-export/" + c.Name, "propagate/" + c.Name, c.Name} {
+		if dir := "/run/systemd/nspawn/" + dir; exists(dir) && c.Name != "locks" && c.Name != "propagate" && c.Name != "unix-export" {
+			err = errors.Join(err, txn.Discard(dir))
+		}
+	}
+	if registered {
+		// At the host's shutdown there may be no bus, and then no need.
+		if bus, failed := c.store.Host.Bus(ctx); failed == nil {
+			err = errors.Join(err, bus.ForgetMachine(ctx, c.Name))
+		}
+	}
+	return err
+}
+
+// assemble mounts every layer on the merged folder. A submount that cannot be
+// mounted gives a warning.
+func (c *Container) assemble() (root *tree.Root, warnings []string, err error) {
+	layers := c.Layers()
+	if err := os.MkdirAll(c.merged(), 0o755); err != nil {
+		return nil, nil, err
+	}
+	target, err := os.Open(c.merged())
+	if err != nil {
+		return nil, nil, err
+	}
+	defer target.Close()
+	if err := c.mountLayer(layers[0], target); err != nil {
+		return nil, nil, fmt.Errorf("cannot mount the root of %q: %w", c.Name, err)
+	}
+	if root, err = tree.OpenRoot(c.merged()); err != nil {
+		return nil, nil, err
+	}
+	for _, layer := range layers[1:] {
+		err := root.MkdirAll(layer.Point)
+		if err == nil {
+			if target, err = root.Open(layer.Point, unix.O_PATH|unix.O_DIRECTORY); err == nil {
+				err = c.mountLayer(layer, target)
+				target.Close()
+			}
+		}
+		if err != nil {
+			warnings = append(warnings, fmt.Sprintf("%s is left out of the clone: %v", text.Printable(layer.Point), err))
+		}
+	}
+	return root, warnings, nil
+}
+
+func (c *Container) mountLayer(layer Layer, target *os.File) error {
+	// A volatile mount leaves a mark there that would bar the next one.
+	if err := errors.Join(tree.RemoveAll(filepath.Join(layer.work(), "work", "incompat")), os.MkdirAll(layer.work(), 0o700)); err != nil {
+		return err
+	}
+	var dirs [3]*os.File
+	for i, path := range []string{layer.Lower, layer.Upper(), layer.work()} {
+		dir, err := os.OpenFile(path, unix.O_PATH|unix.O_DIRECTORY, 0)
+		if err != nil {
+			return err
+		}
+		defer dir.Close()
+		dirs[i] = dir
+	}
+	return mount.Overlay{Lower: dirs[0], Upper: dirs[1], Work: dirs[2], Volatile: c.Ephemeral}.Mount(target)
+}
+
+const resolvHeader = "# Written by sdme at each start. Remove this line to keep your own changes.\n"
+
+// writeResolvConf gives the container the host's name servers. A symlink is
+// replaced, never followed: it leads to a resolver that does not run there.
+func (c *Container) writeResolvConf(root *tree.Root, source string) error {
+	const path = "/etc/resolv.conf"
+	var current []byte
+	if st, err := root.Lstat(path); err == nil && st.Mode&unix.S_IFMT == unix.S_IFREG {
+		if current, _ = root.ReadFile(path, 1<<20); len(current) > 0 && !strings.HasPrefix(string(current), resolvHeader) {
+			return nil
+		}
+	}
+	servers, err := os.ReadFile(source)
+	if err != nil && !tree.Absent(err) {
+		return err
+	}
+	if content := resolvHeader + strings.TrimPrefix(string(servers), resolvHeader); content != string(current) {
+		return root.WriteFile(path, []byte(content), 0o644)
+	}
+	return nil
+}

@@ -1,0 +1,166 @@
+package container
+
+import (
+	"fmt"
+	"path/filepath"
+	"slices"
+	"strings"
+	"unicode/utf8"
+
+	"sdme/lib/name"
+	"sdme/lib/state"
+	"sdme/lib/unitfile"
+)
+
+// Spec is all that there is to know about a container. It flows one way: from
+// flags, through Validate and the state file, to the nspawn command line.
+type Spec struct {
+	Name      string
+	Created   int64 // Unix time
+	MachineID string
+	// Rootfs names the root filesystem. Without one, the container is a clone of the host.
+	Rootfs string
+	// Submounts are the host's mounts that a clone has an overlay for.
+	Submounts []string
+	// Ephemeral containers are removed after one command, so nothing of theirs is synced.
+	Ephemeral bool
+	Enabled   bool
+	Restart   string
+
+	OpaqueDirs []string
+	Masked     []string
+	Binds      []Bind
+	Env        []string
+	LogLevel   string
+}
+
+func (s *Spec) fields() []state.Field {
+	return []state.Field{
+		state.String("NAME", &s.Name),
+		state.Int("CREATED", &s.Created),
+		state.String("MACHINE_ID", &s.MachineID),
+		state.String("ROOTFS", &s.Rootfs),
+		state.Strings("SUBMOUNTS", ',', &s.Submounts),
+		state.Bool("EPHEMERAL", &s.Ephemeral),
+		state.Bool("ENABLED", &s.Enabled),
+		state.String("RESTART_POLICY", &s.Restart),
+		state.Strings("OPAQUE_DIRS", ',', &s.OpaqueDirs),
+		state.Strings("MASKED_SERVICES", ',', &s.Masked),
+		state.Values("BINDS", '|', &s.Binds, ParseBind, Bind.String),
+		state.Strings("ENVS", '|', &s.Env),
+		state.String("SYSTEMD_LOG_LEVEL", &s.LogLevel),
+	}
+}
+
+// Validate checks a Spec, and gives its paths and unit names their normal form.
+// It looks at nothing outside the Spec.
+func (s *Spec) Validate() (err error) {
+	if s.Rootfs != "" {
+		if err := name.Check("root filesystem", s.Rootfs); err != nil {
+			return err
+		}
+	}
+	if strings.Trim(s.MachineID, "0123456789abcdef") != "" || len(s.MachineID)%32 != 0 {
+		return fmt.Errorf("machine ID %q is not 32 hexadecimal digits", s.MachineID)
+	}
+	if !slices.Contains([]string{"", "no", "on-failure"}, s.Restart) {
+		return fmt.Errorf("restart policy %q is neither no nor on-failure", s.Restart)
+	}
+	levels := []string{"emerg", "alert", "crit", "err", "warning", "notice", "info", "debug"}
+	if s.LogLevel != "" && !slices.Contains(levels, s.LogLevel) {
+		return fmt.Errorf("log level %q is not one of %s", s.LogLevel, strings.Join(levels, ", "))
+	}
+	for _, variable := range s.Env {
+		if err := CheckEnv(variable); err != nil {
+			return err
+		}
+	}
+	if s.Submounts, err = normalise(s.Submounts, insidePath); err != nil {
+		return fmt.Errorf("submount %w", err)
+	}
+	slices.Sort(s.Submounts)
+	if s.OpaqueDirs, err = normalise(s.OpaqueDirs, insidePath); err != nil {
+		return fmt.Errorf("opaque folder %w", err)
+	}
+	s.Masked, err = normalise(s.Masked, unitfile.Name)
+	return err
+}
+
+// normalise maps each item to its normal form, and drops repeats.
+func normalise(items []string, normal func(string) (string, error)) (out []string, err error) {
+	for _, item := range items {
+		if item, err = normal(item); err != nil {
+			return nil, err
+		} else if !slices.Contains(out, item) {
+			out = append(out, item)
+		}
+	}
+	return out, nil
+}
+
+func insidePath(path string) (string, error) {
+	if !filepath.IsAbs(path) || filepath.Clean(path) == "/" || slices.Contains(strings.Split(path, "/"), "..") {
+		return "", fmt.Errorf(`%q is not an absolute path below / without ".."`, path)
+	}
+	return filepath.Clean(path), nil
+}
+
+// CheckEnv accepts a KEY=VALUE that systemd will pass on.
+func CheckEnv(variable string) error {
+	key, value, ok := strings.Cut(variable, "=")
+	invalid := func(r rune) bool {
+		return r != '_' && (r < 'a' || r > 'z') && (r < 'A' || r > 'Z') && (r < '0' || r > '9')
+	}
+	switch {
+	case key == "" || strings.ContainsFunc(key, invalid) || key[0] <= '9':
+		return fmt.Errorf("%q is not a variable's name: use letters, digits and _, with no digit first", key)
+	case !ok:
+		return fmt.Errorf("variable %s has no value: write %[1]s=VALUE", key)
+	case !utf8.ValidString(value) || strings.Contains(value, "\x00"):
+		return fmt.Errorf("the value of %s is not UTF-8 text, which systemd requires", key)
+	}
+	return nil
+}
+
+// Bind shows a path of the host inside the container.
+type Bind struct {
+	Host, Container string
+	ReadOnly        bool
+}
+
+// ParseBind reads HOST:CONTAINER[:ro]. In a path, \: is a colon and \\ a backslash.
+func ParseBind(s string) (b Bind, err error) {
+	parts := []string{""}
+	for i := 0; i < len(s); i++ {
+		if s[i] == ':' {
+			parts = append(parts, "")
+			continue
+		}
+		if strings.HasPrefix(s[i:], `\:`) || strings.HasPrefix(s[i:], `\\`) {
+			i++
+		}
+		parts[len(parts)-1] += s[i : i+1]
+	}
+	if len(parts) < 2 || len(parts) > 3 || parts[0] == "" || len(parts) == 3 && parts[2] != "ro" && parts[2] != "rw" {
+		return b, fmt.Errorf(`%q is not HOST:CONTAINER[:ro] (write a colon in a path as \:)`, s)
+	}
+	b.ReadOnly = len(parts) == 3 && parts[2] == "ro"
+	if b.Host, err = filepath.Abs(parts[0]); err != nil {
+		return b, err
+	}
+	b.Container, err = insidePath(parts[1])
+	return b, err
+}
+
+// paths is HOST:CONTAINER, escaped as both we and nspawn read it.
+func (b Bind) paths() string {
+	escape := strings.NewReplacer(`\`, `\\`, `:`, `\:`).Replace
+	return escape(b.Host) + ":" + escape(b.Container)
+}
+
+func (b Bind) String() string {
+	if b.ReadOnly {
+		return b.paths() + ":ro"
+	}
+	return b.paths() + ":rw"
+}

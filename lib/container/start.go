@@ -1,0 +1,173 @@
+package container
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"strings"
+	"time"
+
+	"sdme/lib/fault"
+	"sdme/lib/lock"
+	"sdme/lib/systemd"
+	"sdme/lib/text"
+)
+
+// ErrNoBoot is in the chain of the error for a container that was started but never came up.
+var ErrNoBoot = errors.New("did not boot")
+
+// Boot says how long Start waits.
+type Boot struct {
+	// Timeout is when Start gives up on a container whose bus is not up. Zero
+	// means the configured time.
+	Timeout time.Duration
+	// Eager is for a user who waits for a shell: soon after the start, a
+	// container that answers will do even if it is still booting.
+	Eager bool
+}
+
+const (
+	eagerAfter   = 3 * time.Second
+	answerWithin = 2 * time.Second
+)
+
+// Start boots the container, and returns when it is ready. A container that
+// does not get there is stopped, and the error has the end of its log.
+func (c *Container) Start(ctx context.Context, boot Boot) error {
+	held, err := c.Lock(ctx, lock.Shared)
+	if err != nil {
+		return err
+	}
+	defer held.Release()
+	if err := c.Damage(); err != nil {
+		return err
+	}
+	bus, err := c.store.Host.Up(ctx)
+	if err != nil {
+		return err
+	}
+	watch := bus.Watch(c.Unit())
+	defer watch.Close()
+	unit, err := bus.Unit(ctx, c.Unit())
+	if err != nil || statusOf(unit) == Running {
+		return err
+	}
+	began, ours := time.Now(), statusOf(unit) != Starting
+	if ours {
+		if err := c.prepareBoot(ctx, bus); err != nil {
+			return err
+		}
+		c.store.Notes.Debugf("starting %s", c.Unit())
+		err = watch.Start(ctx)
+	}
+	if err == nil {
+		err = c.awaitBoot(ctx, watch, boot)
+	}
+	c.passOnWarnings()
+	if err == nil {
+		c.store.Notes.Debugf("%s is up after %v", c.Name, time.Since(began).Round(time.Millisecond))
+		return nil
+	}
+	if !ours {
+		return err
+	}
+	cleanup := context.WithoutCancel(ctx)
+	if unit, _ := bus.Unit(cleanup, c.Unit()); !unit.Down() {
+		err = errors.Join(err, c.Stop(cleanup, Kill))
+	}
+	if ctx.Err() != nil {
+		return err
+	}
+	return fault.Errorf("%q %w: %w%s", c.Name, ErrNoBoot, err, c.logTail(ctx, began)).
+		Hint("it is stopped; read more with: sdme logs %s --host", c.Name)
+}
+
+func (c *Container) prepareBoot(ctx context.Context, bus *systemd.Conn) error {
+	if err := c.checkBinds(); err != nil {
+		return err
+	}
+	if c.unitsAreForeign() {
+		return fault.Errorf("%s belongs to a container in another data directory", c.Unit()).Hint("remove one of the two")
+	}
+	if err := c.installUnits(); err != nil {
+		return err
+	}
+	_, mounter, _ := findPrograms() // installUnits has found them
+	paths := append([]string{c.store.Config.Datadir, mounter, "/etc/resolv.conf"}, c.Submounts...)
+	for _, bind := range c.Binds {
+		paths = append(paths, bind.Host)
+	}
+	for _, path := range paths {
+		if err := c.store.Host.Share(path); err != nil && !errors.Is(err, os.ErrNotExist) {
+			return err
+		}
+	}
+	return bus.Refresh(ctx, c.Unit())
+}
+
+func (c *Container) awaitBoot(ctx context.Context, watch *systemd.Watch, boot Boot) error {
+	timeout := cmp.Or(boot.Timeout, c.store.Config.BootTimeout)
+	deadline, patience := time.Now().Add(timeout), timeout
+	if boot.Eager {
+		patience = min(eagerAfter, timeout)
+	}
+	for {
+		waiting, cancel := context.WithTimeout(ctx, patience)
+		unit, err := watch.Until(waiting, func(u systemd.Unit) bool {
+			return u.Active == "active" || u.Down() || u.Sub == "auto-restart"
+		})
+		cancel()
+		switch {
+		case err == nil && unit.Active == "active":
+			return nil
+		case err == nil:
+			return errors.New("it ended at once")
+		case !errors.Is(err, context.DeadlineExceeded) || ctx.Err() != nil:
+			return err
+		}
+		asking, cancel := context.WithTimeout(ctx, answerWithin)
+		_, err = c.SystemState(asking)
+		cancel()
+		if err == nil {
+			c.store.Notes.Warnf("%q is usable, but still booting; see what for: sdme exec %[1]s systemctl list-jobs", c.Name)
+			return nil
+		}
+		if patience = min(time.Second, time.Until(deadline)); patience <= 0 {
+			return fmt.Errorf("its systemd does not answer after %v", timeout)
+		}
+	}
+}
+
+func (c *Container) passOnWarnings() {
+	if warnings, err := os.ReadFile(c.warningsFile()); err == nil {
+		for line := range strings.SplitSeq(string(warnings), "\n") {
+			c.store.Notes.Warnf("%s", line)
+		}
+		_ = os.Remove(c.warningsFile()) // at worst they show again
+	}
+}
+
+// logTail is the end of the unit's log, as indented lines.
+func (c *Container) logTail(ctx context.Context, since time.Time) string {
+	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
+	defer cancel()
+	// The journal may be behind, and a process that is quickly gone is not credited to its unit.
+	_ = c.store.Host.Enter(exec.CommandContext(ctx, "journalctl", "--sync").Run)
+	args := append(c.HostJournalArgs(), "--quiet", "--output=cat", "--lines=12", fmt.Sprintf("--since=@%d.%06d", since.Unix(), since.Nanosecond()/1000))
+	out, _ := exec.CommandContext(ctx, "journalctl", args...).Output() // the error stands without its log
+	var tail strings.Builder
+	for line := range strings.Lines(string(out)) {
+		if line = strings.TrimSpace(line); line != "" {
+			tail.WriteString("\n    " + text.Printable(line))
+		}
+	}
+	return tail.String()
+}
+
+// HostJournalArgs has journalctl show the container's unit on the host.
+func (c *Container) HostJournalArgs() []string {
+	return append(c.store.Host.JournalArgs(), "--unit="+c.Unit())
+}

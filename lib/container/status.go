@@ -1,0 +1,100 @@
+package container
+
+import (
+	"context"
+	"errors"
+	"strings"
+
+	"sdme/lib/host"
+	"sdme/lib/systemd"
+)
+
+// Status is what the host's systemd says of a container.
+type Status string
+
+// The statuses. Stopped is also the status of a container that never ran.
+const (
+	Running  Status = "running"
+	Starting Status = "starting"
+	Stopping Status = "stopping"
+	Stopped  Status = "stopped"
+	Failed   Status = "failed"
+)
+
+// Up reports whether the container has processes, or is about to.
+func (s Status) Up() bool { return s != Stopped && s != Failed }
+
+func statusOf(unit systemd.Unit) Status {
+	switch {
+	case unit.Active == "active" || unit.Active == "reloading":
+		return Running
+	case unit.Active == "deactivating":
+		return Stopping
+	case unit.Active == "activating" || unit.JobType == "start":
+		return Starting
+	case unit.Active == "failed":
+		return Failed
+	}
+	return Stopped
+}
+
+// Statuses asks the host once, and returns a function that knows every
+// container's status.
+func (s *Store) Statuses(ctx context.Context) (func(name string) Status, error) {
+	units := map[string]systemd.Unit{}
+	lookup := func(name string) Status { return statusOf(units[name]) }
+	bus, err := s.Host.Bus(ctx)
+	if errors.Is(err, host.ErrDown) {
+		return lookup, nil
+	} else if err != nil {
+		return nil, err
+	}
+	loaded, err := bus.Units(ctx, "sdme@*.service")
+	for _, unit := range loaded {
+		units[strings.TrimSuffix(strings.TrimPrefix(unit.Name, "sdme@"), ".service")] = unit
+	}
+	return lookup, err
+}
+
+// Status asks the host about this container.
+func (c *Container) Status(ctx context.Context) (Status, error) {
+	bus, err := c.store.Host.Bus(ctx)
+	if errors.Is(err, host.ErrDown) {
+		return Stopped, nil
+	} else if err != nil {
+		return "", err
+	}
+	unit, err := bus.Unit(ctx, c.Unit())
+	return statusOf(unit), err
+}
+
+// Up lists the containers that have processes.
+func (s *Store) Up(ctx context.Context) ([]string, error) {
+	status, err := s.Statuses(ctx)
+	if err != nil {
+		return nil, err
+	}
+	names, err := s.Names()
+	var up []string
+	for _, name := range names {
+		if status(name).Up() {
+			up = append(up, name)
+		}
+	}
+	return up, err
+}
+
+// SystemState asks the container's own systemd, once, how it is doing.
+func (c *Container) SystemState(ctx context.Context) (string, error) {
+	leader, err := c.Leader(ctx)
+	if err != nil {
+		return "", err
+	}
+	defer leader.Close()
+	bus, err := leader.Dial(ctx)
+	if err != nil {
+		return "", err
+	}
+	defer bus.Close()
+	return bus.SystemState(ctx)
+}

@@ -1,0 +1,124 @@
+package container
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"sdme/lib/fault"
+	"sdme/lib/host"
+	"sdme/lib/systemd"
+)
+
+// StopMode is how hard a stop is.
+type StopMode int
+
+// The three tiers.
+const (
+	// Graceful asks the container to power off, and leaves it be if it does not.
+	Graceful StopMode = iota
+	// Terminate stops its unit, and kills what is left when the time is up.
+	Terminate
+	// Kill ends every process at once.
+	Kill
+)
+
+// powerOff is SIGRTMIN+4 as systemd, built on glibc, counts it.
+const powerOff = unix.Signal(38)
+
+// Stop returns when the container's processes and mounts are gone. It takes no
+// lock, so nothing can stand in its way.
+func (c *Container) Stop(ctx context.Context, mode StopMode) error {
+	bus, err := c.store.Host.Bus(ctx)
+	if errors.Is(err, host.ErrDown) || err == nil && c.unitsAreForeign() {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	watch := bus.Watch(c.Unit())
+	defer watch.Close()
+	cfg := c.store.Config
+	timeout := [...]time.Duration{cfg.StopTimeoutGraceful, cfg.StopTimeoutTerminate, cfg.StopTimeoutKill}[mode]
+	bounded, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+
+	unit, err := bus.Unit(bounded, c.Unit())
+	if err == nil && !unit.Down() {
+		c.store.Notes.Debugf("stopping %s", c.Unit())
+		if mode == Kill {
+			err = c.kill(bounded, bus, watch)
+		} else {
+			err = c.shutDown(bounded, watch, mode)
+		}
+		if err == nil {
+			unit, err = watch.Until(bounded, systemd.Unit.Down)
+		}
+	}
+	switch late := errors.Is(err, context.DeadlineExceeded) && ctx.Err() == nil; {
+	case late && mode == Terminate:
+		c.store.Notes.Warnf("%q has not stopped after %v, so it is killed", c.Name, timeout)
+		return c.Stop(ctx, Kill)
+	case late && mode == Graceful:
+		return fault.Errorf("%q has not powered off after %v", c.Name, timeout).Hint("end it at once: sdme stop --kill %s", c.Name)
+	case late:
+		return fault.Errorf("%q has not ended %v after SIGKILL", c.Name, timeout).Hint("a process is stuck in the kernel; see: systemctl status %s", c.Unit())
+	case err == nil && unit.Active == "failed":
+		return bus.ResetFailed(ctx, c.Unit())
+	}
+	return err
+}
+
+func (c *Container) shutDown(ctx context.Context, watch *systemd.Watch, mode StopMode) error {
+	booted := func(u systemd.Unit) bool { return u.Sub != "start" && u.Sub != "running" }
+	// A signal is lost on a systemd that is too young to have set it up. No event
+	// says when it has, so this looks again at short intervals.
+	for {
+		leader, err := c.Leader(ctx)
+		if err == nil && leader.hears(powerOff) {
+			defer leader.Close()
+			if mode == Graceful {
+				if err := leader.signal(powerOff); err != nil {
+					return err
+				}
+				if _, err := watch.Until(ctx, booted); err != nil {
+					return err
+				}
+			}
+			break
+		} else if err == nil {
+			leader.Close()
+		}
+		brief, cancel := context.WithTimeout(ctx, 10*time.Millisecond)
+		unit, err := watch.Until(brief, booted)
+		cancel()
+		if err == nil || unit.Sub == "running" {
+			break
+		} else if ctx.Err() != nil || !errors.Is(err, context.DeadlineExceeded) {
+			return err
+		}
+	}
+	// Stopping the unit also ends a restart that is due.
+	return watch.Stop(ctx)
+}
+
+func (c *Container) kill(ctx context.Context, bus *systemd.Conn, watch *systemd.Watch) error {
+	if err := watch.Stop(ctx); err != nil {
+		return err
+	}
+	// With its PID 1 the whole container dies, and nspawn lives to clear up.
+	if leader, err := c.Leader(ctx); err == nil {
+		defer leader.Close()
+		if err := leader.signal(unix.SIGKILL); err != nil {
+			return err
+		}
+	}
+	brief, cancel := context.WithTimeout(ctx, time.Second)
+	defer cancel()
+	unit, err := watch.Until(brief, func(u systemd.Unit) bool { return u.Down() || u.Sub == "stop-post" })
+	if errors.Is(err, context.DeadlineExceeded) && unit.Name != "" {
+		return bus.Kill(ctx, c.Unit(), "all", unix.SIGKILL)
+	}
+	return err
+}

@@ -1,0 +1,220 @@
+// Package container makes, runs and removes containers.
+package container
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"sdme/lib/config"
+	"sdme/lib/fault"
+	"sdme/lib/host"
+	"sdme/lib/lock"
+	"sdme/lib/name"
+	"sdme/lib/state"
+	"sdme/lib/text"
+	"sdme/lib/tree"
+)
+
+// ErrNotFound is in the chain of the error for a name that no container has.
+var ErrNotFound = errors.New("no container")
+
+// Notes takes what the user should hear of along the way.
+type Notes interface {
+	Warnf(format string, args ...any)
+	Debugf(format string, args ...any)
+}
+
+// Store is the containers of one data directory.
+type Store struct {
+	Config *config.Config
+	Host   *host.Host
+	Notes  Notes
+}
+
+// Container is one container as it was when it was looked up.
+type Container struct {
+	Spec
+	// Unreadable says why the state file gave no Spec. Only the name is set then.
+	Unreadable error
+
+	store *Store
+	file  state.File
+}
+
+func (s *Store) path(elem ...string) string {
+	return filepath.Join(append([]string{s.Config.Datadir}, elem...)...)
+}
+
+func (s *Store) locks() lock.Dir { return lock.In(s.Config.Datadir) }
+
+// Dir is the folder that holds the container's layers.
+func (c *Container) Dir() string { return c.store.path("containers", c.Name) }
+
+// Unit is the container's service on the host.
+func (c *Container) Unit() string { return "sdme@" + c.Name + ".service" }
+
+func (c *Container) statePath() string { return c.store.path("state", c.Name) }
+
+// pendingState is where the state file is while the container is being made or
+// removed. A folder that has it is no container, and holds nothing of value.
+const pendingState = "state.pending"
+
+func exists(path string) bool {
+	_, err := os.Lstat(path)
+	return err == nil
+}
+
+// exists is also true of a damaged container, which has lost its state or its folder.
+func (s *Store) exists(name string) bool {
+	return exists(s.path("state", name)) || exists(s.path("containers", name)) && !exists(s.path("containers", name, pendingState))
+}
+
+// Names lists the containers in order.
+func (s *Store) Names() ([]string, error) {
+	found := map[string]bool{}
+	var names []string
+	for _, dir := range []string{"state", "containers"} {
+		entries, err := os.ReadDir(s.path(dir))
+		if err != nil && !tree.Absent(err) {
+			return nil, err
+		}
+		for _, entry := range entries {
+			if n := entry.Name(); !found[n] && name.Check("container", n) == nil && (dir == "state" || s.exists(n)) {
+				found[n] = true
+				names = append(names, n)
+			}
+		}
+	}
+	slices.Sort(names)
+	return names, nil
+}
+
+// List returns every container, damaged ones too.
+func (s *Store) List() ([]*Container, error) {
+	names, err := s.Names()
+	var list []*Container
+	for _, name := range names {
+		if c := s.load(name); c.Unreadable == nil || s.exists(name) {
+			list = append(list, c)
+		}
+	}
+	return list, err
+}
+
+// Get returns the container with exactly this name.
+func (s *Store) Get(exact string) (*Container, error) {
+	if err := name.Check("container", exact); err != nil {
+		return nil, err
+	}
+	if s.exists(exact) {
+		return s.load(exact), nil
+	}
+	names, _ := s.Names() // only for a suggestion
+	err := fault.Errorf("%w is named %q", ErrNotFound, exact).Hint("list them with: sdme ps")
+	if near := text.Nearest(exact, names); near != "" {
+		err = err.Hint("did you mean %s?", near)
+	}
+	return nil, err
+}
+
+// Find returns the container with this name, or the only one whose name starts so.
+func (s *Store) Find(prefix string) (*Container, error) {
+	if prefix == "" || name.Check("container", prefix) == nil && s.exists(prefix) {
+		return s.Get(prefix)
+	}
+	names, err := s.Names()
+	if err != nil {
+		return nil, err
+	}
+	switch names = slices.DeleteFunc(names, func(n string) bool { return !strings.HasPrefix(n, prefix) }); len(names) {
+	case 0:
+		return s.Get(prefix)
+	case 1:
+		return s.load(names[0]), nil
+	}
+	return nil, fault.Errorf("%q is the start of %s", prefix, text.And(names)).Hint("type more of the name")
+}
+
+func (s *Store) load(name string) *Container {
+	c := &Container{store: s, Spec: Spec{Name: name}}
+	var spec Spec
+	c.file, c.Unreadable = state.Read(c.statePath(), spec.fields()...)
+	// An emptied file must not pass for a clone of the host with no options.
+	if c.Unreadable == nil && spec.Name != name {
+		c.Unreadable = fmt.Errorf("%s lacks the line NAME=%s", c.statePath(), name)
+	}
+	if c.Unreadable == nil {
+		if err := spec.Validate(); err != nil {
+			c.Unreadable = fmt.Errorf("%s: %s", c.statePath(), err.Error())
+		} else {
+			c.Spec = spec
+		}
+	}
+	return c
+}
+
+// Damage says why the container cannot be used, or is nil.
+func (c *Container) Damage() error {
+	err := c.Unreadable
+	if errors.Is(err, state.ErrNewer) {
+		return err
+	}
+	if err == nil && c.Rootfs != "" && !exists(c.Base()) {
+		err = fmt.Errorf("its root filesystem %q is gone", c.Rootfs)
+	}
+	for _, layer := range c.Layers() {
+		if err == nil && !exists(layer.Upper()) {
+			err = fmt.Errorf("%s is gone", layer.Upper())
+		}
+	}
+	if err != nil {
+		return fault.Errorf("%q is broken: %w", c.Name, err).Hint("repair that, or remove it: sdme rm %s", c.Name)
+	}
+	return nil
+}
+
+// Lock keeps others from removing the container, or if exclusive from using it
+// at all. It reads the state again, since that may have changed before.
+func (c *Container) Lock(ctx context.Context, mode lock.Mode) (*lock.Lock, error) {
+	held, err := c.store.locks().Take(ctx, "containers", c.Name, mode)
+	if err != nil {
+		return nil, err
+	}
+	now, err := c.store.Get(c.Name)
+	if err != nil {
+		held.Release()
+		return nil, err
+	}
+	*c = *now
+	return held, nil
+}
+
+// Update changes the Spec, and stores it along with the units that follow from it.
+func (c *Container) Update(ctx context.Context, change func(*Spec)) error {
+	editing, err := c.store.locks().Wait(ctx, "edits", c.Name, lock.Exclusive)
+	if err != nil {
+		return err
+	}
+	defer editing.Release()
+	held, err := c.Lock(ctx, lock.Shared)
+	if err != nil {
+		return err
+	}
+	defer held.Release()
+	if c.Unreadable != nil {
+		return c.Damage()
+	}
+	change(&c.Spec)
+	if err := c.Validate(); err != nil {
+		return err
+	}
+	if err := c.file.Write(c.statePath(), c.fields()...); err != nil {
+		return err
+	}
+	return c.installUnits()
+}

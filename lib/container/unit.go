@@ -1,0 +1,124 @@
+package container
+
+import (
+	"fmt"
+	"time"
+
+	"sdme/lib/unitfile"
+)
+
+// template is sdme@.service. It is the same for every data directory and
+// configuration, so it is written once.
+const template = `# Written by sdme. Each container's command line is in sdme@NAME.service.d.
+
+[Unit]
+Description=sdme container %i
+# With default dependencies, multi-user.target would wait for a slow container.
+DefaultDependencies=no
+After=sysinit.target basic.target network.target dbus.service systemd-machined.service
+Conflicts=shutdown.target
+Before=shutdown.target
+StartLimitIntervalSec=0
+
+[Service]
+Type=notify
+# A boot that one slow unit holds up is no reason to kill the container.
+TimeoutStartSec=infinity
+KillMode=mixed
+# nspawn exits with 133 when the container reboots.
+RestartForceExitStatus=133
+SuccessExitStatus=133
+Slice=machine.slice
+Delegate=yes
+DevicePolicy=closed
+DeviceAllow=/dev/net/tun rwm
+DeviceAllow=/dev/fuse rwm
+DeviceAllow=char-pts rw
+
+[Install]
+WantedBy=multi-user.target
+`
+
+// site is what a unit depends on besides the Spec.
+type site struct {
+	datadir, statePath, merged string
+	nspawn, mounter            string
+	embedded                   bool
+	tasksMax                   int
+	stopTimeout                time.Duration
+	// inside gives the supervisor's name for a path of the host.
+	inside func(string) string
+	// devices are the binds' sources that are device nodes.
+	devices []string
+}
+
+const stateComment = "State: %q"
+
+// dropIn renders nspawn.conf.
+func (s *Spec) dropIn(at site) string {
+	var f unitfile.File
+	f.Comment("Written by sdme at each start. Put your own settings in another file.")
+	f.Comment(stateComment, at.statePath)
+	f.Section("Unit")
+	if !at.embedded {
+		needed := []string{at.datadir}
+		for _, bind := range s.Binds {
+			needed = append(needed, bind.Host)
+		}
+		f.Words("RequiresMountsFor", needed...)
+	}
+	// This ends the job and not the container, so that the host's boot finishes.
+	f.Set("JobRunningTimeoutSec", int(at.stopTimeout.Seconds())+10)
+
+	f.Section("Service")
+	f.Exec("ExecStartPre", at.mounter, "up", at.datadir, s.Name, at.inside("/etc/resolv.conf"))
+	f.Exec("ExecStart", s.nspawnCommand(at)...)
+	f.Exec("ExecStopPost", at.mounter, "down", at.datadir, s.Name)
+	f.Set("TimeoutStopSec", int(at.stopTimeout.Seconds()))
+	f.Set("TasksMax", at.tasksMax)
+	for _, device := range at.devices {
+		f.Set("DeviceAllow", device+" rw")
+	}
+	if s.Restart == "on-failure" {
+		f.Set("Restart", "on-failure")
+		f.Set("RestartSec", 1)
+	}
+	return f.String()
+}
+
+func (s *Spec) nspawnCommand(at site) []string {
+	argv := []string{
+		at.nspawn, "--quiet", "--keep-unit", "--boot", "--notify-ready=yes", "--kill-signal=SIGRTMIN+4",
+		"--settings=no", "--link-journal=no", "--resolv-conf=off",
+		"--machine=" + s.Name, "--directory=" + at.merged,
+		// At its usual limit on mount events, systemd stalls for half of the boot.
+		"--setenv=SYSTEMD_DEFAULT_MOUNT_RATE_LIMIT_BURST=1000",
+	}
+	if s.MachineID != "" {
+		argv = append(argv, "--uuid="+s.MachineID)
+	}
+	if s.Rootfs == "" {
+		argv = append(argv, "--timezone=off")
+	}
+	for _, bind := range s.Binds {
+		flag := "--bind="
+		if bind.ReadOnly {
+			flag = "--bind-ro="
+		}
+		bind.Host = at.inside(bind.Host)
+		argv = append(argv, flag+bind.paths())
+	}
+	for _, variable := range s.Env {
+		argv = append(argv, "--setenv="+variable)
+	}
+
+	// The rest is for the container's systemd.
+	argv = append(argv, "--", "systemd.show_status=error")
+	if s.LogLevel != "" {
+		argv = append(argv, "systemd.log_level="+s.LogLevel)
+	}
+	for _, idle := range []string{"console-getty.service", "dev-hugepages.mount", "sys-fs-fuse-connections.mount", "systemd-remount-fs.service"} {
+		argv = append(argv, fmt.Sprintf("systemd.mask=%s", idle))
+	}
+	return argv
+}

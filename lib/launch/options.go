@@ -1,0 +1,89 @@
+// Package launch holds the flags and steps that the verbs which make, start,
+// stop and enter containers have in common.
+package launch
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"sdme/lib/cli"
+	"sdme/lib/container"
+	"sdme/lib/fault"
+)
+
+// Options are the flags that describe a new container.
+type Options struct {
+	Spec container.Spec
+	Boot container.Boot
+
+	flags *cli.Flags
+}
+
+// Register declares the flags.
+func (o *Options) Register(f *cli.Flags) {
+	s := &o.Spec
+	o.flags = f
+	RegisterBoot(f, &o.Boot)
+
+	f.Group("Identity")
+	f.String(&s.Name, "name", "call the container `NAME` (default: a generated name)")
+	f.String(&s.Rootfs, "r, fs", "boot the root filesystem `FS` (default: a clone of the host)")
+	f.Bool(&s.Enabled, "enable", "start it whenever the host boots")
+	f.Choice(&s.Restart, "restart", "whether to start it again after a crash", "no", "on-failure")
+
+	f.Group("Files")
+	f.List(&s.OpaqueDirs, "o, overlayfs-opaque-dirs", "let the folders `A,B` start empty, besides host_rootfs_opaque_dirs in a clone")
+	f.List(&s.Masked, "masked-services", "mask the units `A,B`, in place of default_create_masked_services")
+	f.Func("b, bind", "show a path of the host inside, as `HOST:CONT[:ro]`", func(value string) error {
+		bind, err := container.ParseBind(value)
+		s.Binds = append(s.Binds, bind)
+		return err
+	})
+
+	f.Group("Environment")
+	RegisterEnv(f, &s.Env)
+	f.String(&s.LogLevel, "systemd-log-level", "have the container's systemd log at `LEVEL`, such as debug")
+}
+
+// RegisterBoot declares --timeout.
+func RegisterBoot(f *cli.Flags, boot *container.Boot) {
+	f.Seconds(&boot.Timeout, "t, timeout", "wait `SECS` for the boot (default: boot_timeout)")
+}
+
+// Create makes the container that the flags and an optional name describe.
+func (o *Options) Create(ctx context.Context, env *cli.Env, args []string) (*container.Container, error) {
+	spec := o.Spec
+	if len(args) > 0 {
+		if spec.Name != "" && spec.Name != args[0] {
+			return nil, fault.Usagef("the name is given twice: %q and %q", args[0], spec.Name)
+		}
+		spec.Name = args[0]
+	}
+	// An empty variable in a script must not turn into a clone of the host, or any name.
+	if spec.Rootfs == "" && o.flags.Given("fs") || spec.Name == "" && (len(args) > 0 || o.flags.Given("name")) {
+		return nil, fault.Usagef("a name is empty")
+	}
+	if spec.Rootfs == "" {
+		spec.OpaqueDirs = slices.Concat(env.Config.HostOpaqueDirs, spec.OpaqueDirs)
+	}
+	if !o.flags.Given("masked-services") {
+		spec.Masked = env.Config.MaskedServices
+	}
+	return env.Containers.Create(ctx, spec)
+}
+
+// StartOrRemove boots a container that is of no use unless it boots.
+func StartOrRemove(ctx context.Context, c *container.Container, boot container.Boot) error {
+	err := c.Start(ctx, boot)
+	if err == nil {
+		return nil
+	}
+	if failed := c.Remove(context.WithoutCancel(ctx)); failed != nil {
+		return errors.Join(err, failed)
+	}
+	if !errors.Is(err, container.ErrNoBoot) {
+		return err
+	}
+	return fault.Errorf("%w", err).Hint("it is removed; to look into it, use sdme create and then sdme start")
+}

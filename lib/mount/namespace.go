@@ -1,0 +1,90 @@
+package mount
+
+import (
+	"os"
+	"runtime"
+
+	"golang.org/x/sys/unix"
+)
+
+// OnOwnThread runs fn on a thread that ends with it, so that fn may change the
+// thread's namespaces, root or credentials. Processes that fn starts inherit
+// them; goroutines do not.
+func OnOwnThread(fn func() error) error {
+	done := make(chan error, 1)
+	go func() {
+		runtime.LockOSThread()
+		if unix.Gettid() == os.Getpid() {
+			// The main thread cannot end, and /proc/self describes it. While it is
+			// held here, the next goroutine has to run on another.
+			defer runtime.UnlockOSThread()
+			done <- OnOwnThread(fn)
+			return
+		}
+		done <- fn()
+	}()
+	return <-done
+}
+
+// Privately runs fn in a mount namespace of its own, so that what it mounts is
+// seen by nothing else and cannot outlive a crash.
+func Privately(fn func() error) error {
+	return OnOwnThread(func() error {
+		if err := unix.Unshare(unix.CLONE_NEWNS); err != nil {
+			return os.NewSyscallError("make a mount namespace", err)
+		}
+		if err := unix.Mount("", "/", "", unix.MS_REC|unix.MS_SLAVE, ""); err != nil {
+			return os.NewSyscallError("isolate the mount namespace", err)
+		}
+		return fn()
+	})
+}
+
+// InNamespaces runs fn after joining namespaces, given as /proc/PID/ns files.
+func InNamespaces(files []string, fn func() error) error {
+	var namespaces []*os.File
+	for _, file := range files {
+		ns, err := os.Open(file)
+		if err != nil {
+			return err
+		}
+		defer ns.Close()
+		namespaces = append(namespaces, ns)
+	}
+	return OnOwnThread(func() error {
+		// Threads share their root and working directory, which bars a change of mount namespace.
+		if err := unix.Unshare(unix.CLONE_FS); err != nil {
+			return os.NewSyscallError("unshare", err)
+		}
+		for _, ns := range namespaces {
+			if err := unix.Setns(int(ns.Fd()), 0); err != nil {
+				return &os.PathError{Op: "join", Path: ns.Name(), Err: err}
+			}
+		}
+		return fn()
+	})
+}
+
+// Clone returns a detached copy of the mounts on and below path. They last as
+// long as the descriptor, unless it is attached.
+func Clone(path string) (*os.File, error) {
+	fd, err := unix.OpenTree(unix.AT_FDCWD, path, unix.OPEN_TREE_CLONE|unix.OPEN_TREE_CLOEXEC|unix.AT_RECURSIVE)
+	if err != nil {
+		return nil, &os.PathError{Op: "clone the mount of", Path: path, Err: err}
+	}
+	clone := os.NewFile(uintptr(fd), path)
+	// Left shared, dropping the copy would unmount the originals.
+	if err := unix.MountSetattr(fd, "", unix.AT_EMPTY_PATH|unix.AT_RECURSIVE, &unix.MountAttr{Propagation: unix.MS_PRIVATE}); err != nil {
+		clone.Close()
+		return nil, &os.PathError{Op: "isolate the mount of", Path: path, Err: err}
+	}
+	return clone, nil
+}
+
+// Attach mounts a detached clone on a trusted path.
+func Attach(clone *os.File, path string) error {
+	if err := unix.MoveMount(int(clone.Fd()), "", unix.AT_FDCWD, path, unix.MOVE_MOUNT_F_EMPTY_PATH); err != nil {
+		return &os.PathError{Op: "mount on", Path: path, Err: err}
+	}
+	return nil
+}

@@ -1,0 +1,58 @@
+// Package name checks and invents the names of containers and the like.
+package name
+
+import (
+	_ "embed"
+	"iter"
+	"math/rand/v2"
+	"strings"
+
+	"sdme/lib/fault"
+)
+
+// MaxLength is the longest hostname that Linux takes.
+const MaxLength = 64
+
+// Check accepts letters, digits and inner hyphens. Kind says what is being named.
+func Check(kind, name string) error {
+	ok := name != "" && len(name) <= MaxLength && name[0] != '-' && name[len(name)-1] != '-'
+	for _, c := range name {
+		ok = ok && (c == '-' || 'a' <= c && c <= 'z' || 'A' <= c && c <= 'Z' || '0' <= c && c <= '9')
+	}
+	if !ok {
+		return fault.Usagef("%q is not a valid %s name", name, kind).
+			Hint("use letters, digits and inner hyphens, at most %d characters", MaxLength)
+	}
+	return nil
+}
+
+// words holds 200 words of the Tupi-Guarani languages and of Tupi origin, in
+// plain ASCII. A language model compiled it; no linguist has reviewed it.
+//
+//go:embed words.txt
+var words string
+
+// Candidates yields every word in random order, and then words with other vowels.
+func Candidates(random *rand.Rand) iter.Seq[string] {
+	const vowels, mutations = "aeiou", 5000
+	return func(yield func(string) bool) {
+		list := strings.Fields(words)
+		random.Shuffle(len(list), func(i, j int) { list[i], list[j] = list[j], list[i] })
+		for _, word := range list {
+			if !yield(word) {
+				return
+			}
+		}
+		mutate := func(r rune) rune {
+			if strings.ContainsRune(vowels, r) {
+				return rune(vowels[random.IntN(len(vowels))])
+			}
+			return r
+		}
+		for i := range mutations {
+			if !yield(strings.Map(mutate, list[i%len(list)])) {
+				return
+			}
+		}
+	}
+}

@@ -1,0 +1,107 @@
+// Package session runs a command in a running container.
+package session
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"sdme/lib/container"
+	"sdme/lib/fault"
+	"sdme/lib/systemd"
+	"sdme/lib/terminal"
+)
+
+// Command is what to run, and how.
+type Command struct {
+	// Argv is the command. Without one, the user's login shell runs.
+	Argv []string
+	// User is a name or ID in the container. Empty means root.
+	User string
+	// Dir is the working directory. Empty means the user's home.
+	Dir string
+	Env []string
+	// TTY gives the command a terminal.
+	TTY bool
+	// Login gives it a PAM session if it has a terminal, and gets it into a
+	// container even if the bus is dead.
+	Login   bool
+	Streams terminal.Streams
+}
+
+// Run runs a command and returns its exit code.
+func Run(ctx context.Context, store *container.Store, c *container.Container, cmd Command) (int, error) {
+	leader, bus, err := connect(ctx, store, c, cmd.Login)
+	if leader == nil {
+		return 0, err
+	}
+	defer leader.Close()
+	if bus != nil {
+		defer bus.Close()
+	} else if !cmd.Login || ctx.Err() != nil {
+		return 0, fault.Errorf("the bus of %q does not answer: %w", c.Name, err).Hint("join gets in without it: sdme join %s", c.Name)
+	}
+	cmd.Env = slices.Concat(c.Env, cmd.Env)
+	p, err := plan(leader.Root, cmd)
+	if err != nil {
+		return 0, err
+	}
+	relay, err := p.relay(leader)
+	if err != nil {
+		return 0, err
+	}
+	var code int
+	if bus == nil {
+		store.Notes.Warnf("the bus of %q does not answer, so this enters its namespaces directly: same cgroup and capabilities, but no login session or system call filter", c.Name)
+		code, err = p.enter(ctx, store, leader, relay)
+	} else {
+		code, err = p.runUnit(ctx, leader, bus, relay)
+	}
+	err = cmp.Or(err, relay.Close())
+	if errors.Is(err, systemd.ErrDisconnected) {
+		err = fmt.Errorf("%q or its bus stopped while the command ran", c.Name)
+	}
+	return code, err
+}
+
+// connect reaches the container's bus, and waits for it while the container
+// boots. With a leader but no bus, the error says what is wrong with the bus.
+func connect(ctx context.Context, store *container.Store, c *container.Container, impatient bool) (*container.Leader, *systemd.Conn, error) {
+	patience, answerWithin := store.Config.BootTimeout, 25*time.Second
+	if impatient {
+		patience, answerWithin = 5*time.Second, 5*time.Second
+	}
+	for deadline := time.Now().Add(patience); ; time.Sleep(10 * time.Millisecond) {
+		leader, err := c.Leader(ctx)
+		if err == nil {
+			var bus *systemd.Conn
+			if bus, err = dial(ctx, leader, answerWithin); err == nil {
+				return leader, bus, nil
+			}
+		}
+		if status, _ := c.Status(ctx); status != container.Starting || time.Now().After(deadline) {
+			return leader, nil, err
+		}
+		if leader != nil {
+			leader.Close()
+		}
+	}
+}
+
+func dial(ctx context.Context, leader *container.Leader, timeout time.Duration) (*systemd.Conn, error) {
+	ctx, cancel := context.WithTimeoutCause(ctx, timeout, fmt.Errorf("no reply in %v", timeout))
+	defer cancel()
+	bus, err := leader.Dial(ctx)
+	if err != nil {
+		return nil, err
+	}
+	// A bus is of no use until systemd is on it.
+	if _, err := bus.SystemState(ctx); err != nil {
+		bus.Close()
+		return nil, err
+	}
+	return bus, nil
+}

@@ -1,0 +1,114 @@
+package session
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"strings"
+	"syscall"
+	"time"
+
+	"sdme/lib/container"
+	"sdme/lib/fault"
+	"sdme/lib/systemd"
+	"sdme/lib/terminal"
+)
+
+// systemd's exit statuses for a command that it could not set up.
+const (
+	exitExec  = 203
+	exitGroup = 216
+	exitUser  = 217
+	exitPAM   = 224
+)
+
+// graceToEnd is how long a command has between a polite signal and SIGKILL.
+const graceToEnd = 3 * time.Second
+
+// runUnit has the container's own systemd run the command, which confines it
+// exactly as it does its services.
+func (p *process) runUnit(ctx context.Context, leader *container.Leader, bus *systemd.Conn, relay *terminal.Relay) (int, error) {
+	unit := "sdme-exec-" + strings.ToLower(rand.Text()[:10]) + ".service"
+	dismiss, err := guard(leader, unit)
+	if err != nil {
+		return 0, err
+	}
+	defer dismiss()
+	watch := bus.Watch(unit)
+	defer watch.Close()
+	began := time.Now()
+	if err := bus.StartTransient(ctx, unit, p.properties(relay)); err != nil {
+		return 0, fmt.Errorf("the container's systemd refused the command: %w", err)
+	}
+	if err := relay.Start(); err != nil {
+		return 0, err
+	}
+	code, err := watch.Exit(ctx)
+	if ctx.Err() != nil {
+		end(ctx, bus, watch, unit)
+		return 0, context.Cause(ctx)
+	}
+	switch {
+	case code == exitExec:
+		return code, p.whyNotExecuted(leader.Root)
+	case (code == exitUser || code == exitGroup) && !p.account.local:
+		return 0, fault.Errorf("the container has no user %q", p.User).Hint("choose one of its users with --user")
+	case code == exitPAM && p.pam && time.Since(began) < 5*time.Second:
+		fmt.Fprint(relay.Files[2], "sdme: PAM refused the login, so this shell has no session\n")
+		p.pam = false
+		return p.runUnit(ctx, leader, bus, relay)
+	}
+	return code, err
+}
+
+// end passes on the signal that cancelled ctx, and waits for the command to be gone.
+func end(ctx context.Context, bus *systemd.Conn, watch *systemd.Watch, unit string) {
+	signal := fault.Signal(syscall.SIGTERM)
+	errors.As(context.Cause(ctx), &signal)
+	wait := func(patience time.Duration, act func(context.Context) error) error {
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), patience)
+		defer cancel()
+		if err := act(ctx); err != nil {
+			return err
+		}
+		_, err := watch.Until(ctx, systemd.Unit.Down)
+		return err
+	}
+	if signal != fault.Signal(syscall.SIGINT) ||
+		wait(graceToEnd, func(ctx context.Context) error { return bus.Kill(ctx, unit, "all", syscall.SIGINT) }) != nil {
+		_ = wait(2*graceToEnd, watch.Stop) // a container that does not answer is past helping
+	}
+}
+
+func (p *process) properties(relay *terminal.Relay) []systemd.Property {
+	set := systemd.Set
+	properties := []systemd.Property{
+		set("Description", "sdme session"),
+		// Whatever its exit status, the unit does not fail and degrade the container.
+		set("ExecStartEx", []systemd.Command{{Path: p.program, Argv: p.Argv, Flags: []string{"ignore-failure", "no-env-expand"}}}),
+		set("CollectMode", "inactive-or-failed"),
+		// It waits for no part of the boot, and does not hold up a shutdown.
+		set("DefaultDependencies", false),
+		set("Conflicts", []string{"shutdown.target"}),
+		set("Before", []string{"shutdown.target"}),
+		set("TimeoutStopUSec", uint64(graceToEnd.Microseconds())),
+		set("SendSIGHUP", p.TTY),
+		set("IgnoreSIGPIPE", false),
+		set("OOMPolicy", "continue"),
+		set("TasksMax", ^uint64(0)),
+		set("LogLevelMax", int32(4)), // warnings: a command is not worth lines in the journal
+		set("User", p.account.Name),
+		set("WorkingDirectory", cmp.Or(p.Dir, "-~")),
+		set("Environment", p.Env),
+	}
+	// A terminal that is given as stdin becomes the controlling one.
+	for i, stream := range []string{"Input", "Output", "Error"} {
+		properties = append(properties, set("Standard"+stream+"FileDescriptor", systemd.Descriptor(relay.Files[i].Fd())))
+	}
+	if p.pam {
+		properties = append(properties, set("PAMName", "login"))
+	}
+	return properties
+}

@@ -1,0 +1,106 @@
+package state
+
+import (
+	"fmt"
+	"strconv"
+	"strings"
+
+	"sdme/lib/text"
+)
+
+// Field ties a key to a variable. A zero value is stored as no line at all.
+type Field struct {
+	key   string
+	load  func(raw string) error
+	store func() string
+}
+
+// Load sets each field whose key has a value.
+func (f File) Load(fields ...Field) error {
+	for _, field := range fields {
+		if raw := f[field.key]; raw != "" {
+			if err := field.load(raw); err != nil {
+				return fmt.Errorf("%s: %w", field.key, err)
+			}
+		}
+	}
+	return nil
+}
+
+// Store sets the keys of the given fields, and leaves all others alone.
+func (f File) Store(fields ...Field) {
+	for _, field := range fields {
+		if f[field.key] = field.store(); f[field.key] == "" {
+			delete(f, field.key)
+		}
+	}
+}
+
+// Value is a field of any type that has a text form.
+func Value[T comparable](key string, v *T, parse func(string) (T, error), format func(T) string) Field {
+	return Field{key,
+		func(raw string) (err error) {
+			*v, err = parse(unescape(raw))
+			return err
+		},
+		func() string {
+			if *v == *new(T) {
+				return ""
+			}
+			return escape(format(*v), 0)
+		}}
+}
+
+// Values is a list of any type whose text form is never empty.
+func Values[T any](key string, separator rune, v *[]T, parse func(string) (T, error), format func(T) string) Field {
+	return Field{key,
+		func(raw string) error {
+			*v = nil
+			for item := range strings.SplitSeq(raw, string(separator)) {
+				if item = strings.TrimSpace(item); item == "" {
+					continue
+				}
+				value, err := parse(unescape(item))
+				if err != nil {
+					return err
+				}
+				*v = append(*v, value)
+			}
+			return nil
+		},
+		func() string {
+			items := make([]string, len(*v))
+			for i, value := range *v {
+				items[i] = escape(format(value), separator)
+			}
+			return strings.Join(items, string(separator))
+		}}
+}
+
+func asIs(s string) (string, error) { return s, nil }
+func same(s string) string          { return s }
+
+// String is a field of any bytes.
+func String(key string, v *string) Field { return Value(key, v, asIs, same) }
+
+// Strings is a list of strings that are not empty.
+func Strings(key string, separator rune, v *[]string) Field {
+	return Values(key, separator, v, asIs, same)
+}
+
+// Bool is a field that reads "yes" when true.
+func Bool(key string, v *bool) Field {
+	return Value(key, v, text.Bool, func(bool) string { return "yes" })
+}
+
+// Int is a whole number.
+func Int[T ~int | ~int64](key string, v *T) Field {
+	parse := func(s string) (T, error) {
+		n, err := strconv.ParseInt(s, 10, 64)
+		if err != nil {
+			return 0, fmt.Errorf("%q is not a whole number", s)
+		}
+		return T(n), nil
+	}
+	return Value(key, v, parse, func(n T) string { return strconv.FormatInt(int64(n), 10) })
+}

@@ -1,0 +1,126 @@
+// Package state reads and writes the KEY=VALUE files of the data directory.
+package state
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strconv"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	"sdme/lib/fault"
+	"sdme/lib/text"
+	"sdme/lib/toolset"
+	"sdme/lib/txn"
+)
+
+// Format is the newest format that this release reads, and the one it writes.
+const Format = 1
+
+// ErrNewer marks a file that a later release wrote.
+var ErrNewer = errors.New("written by a newer sdme")
+
+// File maps keys to values that are still escaped, so that a rewrite keeps the
+// keys it does not know exactly as they were.
+type File map[string]string
+
+// Read loads a state file into fields, and returns all of it.
+func Read(path string, fields ...Field) (File, error) {
+	content, err := text.ReadFile(path)
+	if err != nil {
+		return nil, err
+	}
+	f, err := Parse(content)
+	if err == nil {
+		err = f.Load(fields...)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return f, nil
+}
+
+// Parse reads the lines of a state file. Blank lines and # comments are skipped.
+func Parse(content string) (File, error) {
+	f := File{}
+	var malformed error
+	for i, line := range strings.Split(content, "\n") {
+		line = strings.TrimSpace(line)
+		if line == "" || line[0] == '#' {
+			continue
+		}
+		key, value, ok := strings.Cut(line, "=")
+		key, value = strings.TrimSpace(key), strings.TrimSpace(value)
+		if old, seen := f[key]; !ok || key == "" || strings.ContainsFunc(key, notInKey) {
+			malformed = fmt.Errorf("line %d is not KEY=VALUE", i+1)
+		} else if seen && old != value {
+			malformed = fmt.Errorf("line %d gives %s a second value", i+1, key)
+		}
+		f[key] = value
+	}
+	// A newer format may have lines that this one cannot read.
+	if format, ok := f["FORMAT"]; ok {
+		if n, err := strconv.Atoi(format); err != nil || n < 1 {
+			return nil, fmt.Errorf("FORMAT=%s is not a format number", text.Printable(format))
+		} else if n > Format {
+			return nil, fault.Errorf("FORMAT=%d was %w; %s reads format %d", n, ErrNewer, toolset.Version, Format).
+				Hint("upgrade the sdme tools")
+		}
+	}
+	return f, malformed
+}
+
+func notInKey(r rune) bool { return r != '_' && (r < 'A' || r > 'Z') && (r < '0' || r > '9') }
+
+// Bytes renders the file with its keys in order.
+func (f File) Bytes() []byte {
+	out := fmt.Appendf(nil, "FORMAT=%d\n", Format)
+	for _, key := range slices.Sorted(maps.Keys(f)) {
+		if key != "FORMAT" {
+			out = fmt.Appendf(out, "%s=%s\n", key, f[key])
+		}
+	}
+	return out
+}
+
+// Write stores fields in the file, and replaces path with it durably.
+func (f File) Write(path string, fields ...Field) error {
+	f.Store(fields...)
+	return txn.WriteFile(path, f.Bytes(), 0o600)
+}
+
+// escape writes as \xHH each byte that the line, a list or an editor would change.
+func escape(s string, separator rune) string {
+	var out strings.Builder
+	for i := 0; i < len(s); {
+		r, n := utf8.DecodeRuneInString(s[i:])
+		edge := i == 0 || i+n == len(s)
+		if r == '\\' || r == separator || r == utf8.RuneError || !unicode.IsPrint(r) || (edge && r == ' ') {
+			for _, b := range []byte(s[i : i+n]) {
+				fmt.Fprintf(&out, `\x%02x`, b)
+			}
+		} else {
+			out.WriteString(s[i : i+n])
+		}
+		i += n
+	}
+	return out.String()
+}
+
+func unescape(s string) string {
+	var out strings.Builder
+	for i := 0; i < len(s); i++ {
+		if strings.HasPrefix(s[i:], `\x`) && i+4 <= len(s) {
+			if b, err := strconv.ParseUint(s[i+2:i+4], 16, 8); err == nil {
+				out.WriteByte(byte(b))
+				i += 3
+				continue
+			}
+		}
+		out.WriteByte(s[i])
+	}
+	return out.String()
+}

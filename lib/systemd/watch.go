@@ -1,0 +1,120 @@
+package systemd
+
+import (
+	"context"
+	"errors"
+
+	"github.com/godbus/dbus/v5"
+)
+
+// ErrDisconnected means that the bus went away during a wait.
+var ErrDisconnected = errors.New("the connection to systemd was lost")
+
+// Watch follows one unit by its signals. It begins before the unit is acted on,
+// so that none is missed.
+type Watch struct {
+	conn    *Conn
+	unit    string
+	rules   []string
+	signals chan *dbus.Signal
+}
+
+// Watch starts to follow a unit.
+func (c *Conn) Watch(unit string) *Watch {
+	w := &Watch{conn: c, unit: unit, signals: make(chan *dbus.Signal, 16), rules: []string{
+		"type='signal',sender='" + service + "',member='PropertiesChanged',path='" + string(unitPath(unit)) + "'",
+		"type='signal',sender='" + service + "',member='JobRemoved',arg2='" + unit + "'",
+	}}
+	c.bus.Signal(w.signals)
+	// The bus keeps the order of messages, so these need no round trips of their own.
+	w.match("AddMatch")
+	c.bus.Object(service, managerPath).Go(manager+".Subscribe", dbus.FlagNoReplyExpected, nil)
+	return w
+}
+
+func (w *Watch) match(method string) {
+	for _, rule := range w.rules {
+		w.conn.bus.BusObject().Go("org.freedesktop.DBus."+method, dbus.FlagNoReplyExpected, nil, rule)
+	}
+}
+
+// Close ends the watch.
+func (w *Watch) Close() {
+	w.match("RemoveMatch")
+	w.conn.bus.RemoveSignal(w.signals)
+}
+
+func (w *Watch) next(ctx context.Context) (*dbus.Signal, error) {
+	select {
+	case <-ctx.Done():
+		return nil, context.Cause(ctx)
+	case signal, ok := <-w.signals:
+		if !ok {
+			return nil, ErrDisconnected
+		}
+		return signal, nil
+	}
+}
+
+// Start queues the unit's start.
+func (w *Watch) Start(ctx context.Context) error {
+	return w.conn.call(ctx, "StartUnit", w.unit, "replace").Err
+}
+
+// Stop queues the unit's stop.
+func (w *Watch) Stop(ctx context.Context) error {
+	return unlessGone(w.conn.call(ctx, "StopUnit", w.unit, "replace").Err)
+}
+
+// Until waits for the unit to be in a state that done accepts, and returns it.
+func (w *Watch) Until(ctx context.Context, done func(Unit) bool) (Unit, error) {
+	for {
+		unit, err := w.conn.Unit(ctx, w.unit)
+		if err != nil || done(unit) {
+			return unit, err
+		}
+		if _, err := w.next(ctx); err != nil {
+			return unit, err
+		}
+		for len(w.signals) > 0 {
+			<-w.signals
+		}
+	}
+}
+
+// Exit waits for a service to be over, and returns the exit code of its main
+// process as a shell would give it.
+func (w *Watch) Exit(ctx context.Context) (int, error) {
+	const exited = 1 // CLD_EXITED; otherwise the status is a signal
+	var code, status int32
+	for {
+		signal, err := w.next(ctx)
+		if err != nil {
+			return 0, err
+		}
+		var iface, active string
+		var changed map[string]dbus.Variant
+		var invalidated []string
+		if signal.Path != unitPath(w.unit) || dbus.Store(signal.Body, &iface, &changed, &invalidated) != nil {
+			if len(signal.Body) == 4 && signal.Body[2] == w.unit && signal.Body[3] == "dependency" {
+				return 0, errors.New("systemd did not start the command")
+			}
+			continue
+		}
+		// The service's own properties are sent ahead of the unit's.
+		if v, ok := changed["ExecMainCode"]; ok {
+			code, _ = v.Value().(int32)
+			status, _ = changed["ExecMainStatus"].Value().(int32)
+		}
+		active, _ = changed["ActiveState"].Value().(string)
+		switch {
+		case active == "failed" && code == 0:
+			return 0, errors.New("systemd could not start the command")
+		case code == 0 || active != "inactive" && active != "failed":
+		case code == exited:
+			return int(status), nil
+		default:
+			return 128 + int(status), nil
+		}
+	}
+}

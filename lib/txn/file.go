@@ -1,0 +1,42 @@
+// Package txn makes files and folders appear whole or not at all.
+package txn
+
+import (
+	"errors"
+	"os"
+	"path/filepath"
+)
+
+// WriteFile replaces a file durably, with exactly the given mode.
+func WriteFile(path string, data []byte, mode os.FileMode) error {
+	t, err := BeginFile(path, "write")
+	if err != nil {
+		return err
+	}
+	defer t.Abort()
+	if _, err := t.File.Write(data); err != nil {
+		return err
+	}
+	if err := errors.Join(t.File.Chmod(mode), t.File.Sync()); err != nil {
+		return err
+	}
+	return t.Rename()
+}
+
+// SyncPath makes a file's content, or a folder's list of names, durable.
+func SyncPath(path string) error {
+	f, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	return f.Sync()
+}
+
+// Move renames durably.
+func Move(from, to string) error {
+	if err := os.Rename(from, to); err != nil {
+		return err
+	}
+	return SyncPath(filepath.Dir(to))
+}

@@ -1,0 +1,165 @@
+package txn
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"sdme/lib/lock"
+	"sdme/lib/mount"
+	"sdme/lib/tree"
+)
+
+const marker = "-txn-"
+
+// Txn is a staged file or folder beside its final place, named
+// .NAME.KIND-txn-PID. It is locked while its maker lives; without the lock it
+// is stale.
+type Txn struct {
+	// Path is where the work happens, and File is that, open.
+	Path string
+	File *os.File
+
+	final string
+}
+
+// Begin stages an empty folder.
+func Begin(final, kind string) (*Txn, error) {
+	return begin(final, kind, func(path string) (*os.File, error) {
+		if err := os.Mkdir(path, 0o700); err != nil {
+			return nil, err
+		}
+		f, err := os.Open(path)
+		if errors.Is(err, os.ErrNotExist) {
+			err = lock.ErrBusy // a sweep took it before it was locked
+		}
+		return f, err
+	})
+}
+
+// BeginFile stages an empty file.
+func BeginFile(final, kind string) (*Txn, error) {
+	return begin(final, kind, func(path string) (*os.File, error) {
+		return os.OpenFile(path, os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o600)
+	})
+}
+
+func stagingPath(final, kind string, attempt int) string {
+	base := filepath.Base(final)
+	name := fmt.Sprintf(".%s.%s%s%d", base[:min(len(base), 200)], kind, marker, os.Getpid())
+	if attempt > 0 {
+		name += fmt.Sprintf(".%d", attempt)
+	}
+	return filepath.Join(filepath.Dir(final), name)
+}
+
+func begin(final, kind string, create func(string) (*os.File, error)) (*Txn, error) {
+	for attempt := 0; ; attempt++ {
+		path := stagingPath(final, kind, attempt)
+		f, err := create(path)
+		if errors.Is(err, os.ErrExist) || errors.Is(err, lock.ErrBusy) {
+			continue
+		} else if err != nil {
+			return nil, err
+		}
+		if err = lock.File(f, lock.Exclusive); err == nil {
+			return &Txn{Path: path, File: f, final: final}, nil
+		}
+		f.Close()
+		if !errors.Is(err, os.ErrNotExist) && !errors.Is(err, lock.ErrBusy) {
+			return nil, err
+		}
+	}
+}
+
+// Rename puts the staged thing in its place. The caller has synced its content.
+func (t *Txn) Rename() error {
+	if err := Move(t.Path, t.final); err != nil {
+		return err
+	}
+	f := t.File
+	t.File = nil
+	return f.Close()
+}
+
+// Commit syncs a staged tree and puts it in its place. A tree that was there is
+// swapped out in the same step, and then removed.
+func (t *Txn) Commit() error {
+	if err := unix.Syncfs(int(t.File.Fd())); err != nil {
+		return &os.PathError{Op: "sync", Path: t.Path, Err: err}
+	}
+	if _, err := os.Lstat(t.final); err != nil {
+		return t.Rename()
+	}
+	if err := unix.Renameat2(unix.AT_FDCWD, t.Path, unix.AT_FDCWD, t.final, unix.RENAME_EXCHANGE); err != nil {
+		return &os.PathError{Op: "replace", Path: t.final, Err: err}
+	}
+	defer t.Abort()
+	return SyncPath(filepath.Dir(t.final))
+}
+
+// Abort removes what is staged. After a commit it does nothing.
+func (t *Txn) Abort() {
+	if t.File != nil {
+		_ = tree.RemoveAll(t.Path) // what stays is stale, and the next sweep reports it
+		t.File.Close()
+		t.File = nil
+	}
+}
+
+// Discard takes a folder from its place at once, and then removes it with any
+// mounts on it. If that is cut short, a sweep finishes it.
+func Discard(path string) error {
+	if err := mount.DetachBelow(path); err != nil {
+		return err
+	}
+	if f, err := os.OpenFile(path, os.O_RDONLY|unix.O_DIRECTORY|unix.O_NOFOLLOW, 0); err == nil {
+		defer f.Close()
+		// On a full disk even the rename can fail. Removal in place still works.
+		trash := stagingPath(path, "remove", 0)
+		if lock.File(f, lock.Exclusive) == nil && os.Rename(path, trash) == nil {
+			path = trash
+		}
+	}
+	return tree.RemoveAll(path)
+}
+
+// Stale calls visit, under its lock, for each thing staged in dir whose maker is gone.
+func Stale(dir string, visit func(path string) error) error {
+	entries, err := os.ReadDir(dir)
+	if tree.Absent(err) {
+		return nil
+	}
+	for _, entry := range entries {
+		if !strings.HasPrefix(entry.Name(), ".") || !strings.Contains(entry.Name(), marker) {
+			continue
+		}
+		path := filepath.Join(dir, entry.Name())
+		if f, failed := os.OpenFile(path, os.O_RDONLY|unix.O_NOFOLLOW|unix.O_NONBLOCK, 0); failed == nil {
+			if lock.File(f, lock.Exclusive) == nil {
+				err = errors.Join(err, visit(path))
+			}
+			f.Close()
+		}
+	}
+	return err
+}
+
+// Sweep removes what is stale in dir, and lists it.
+func Sweep(dir string) (removed []string, err error) {
+	err = Stale(dir, func(path string) error {
+		if err := mount.DetachBelow(path); err != nil {
+			return err
+		}
+		if err := tree.RemoveAll(path); err != nil {
+			return err
+		}
+		removed = append(removed, path)
+		return nil
+	})
+	return removed, err
+}

@@ -1,0 +1,74 @@
+// Command sdme-new makes a container, boots it and logs in.
+package main
+
+import (
+	"context"
+	"errors"
+
+	"sdme/lib/cli"
+	"sdme/lib/container"
+	"sdme/lib/fault"
+	"sdme/lib/launch"
+)
+
+type options struct {
+	launch.Options
+	entry launch.Entry
+}
+
+func main() {
+	var opts options
+	cli.Main(cli.Verb{
+		Name: "new", Summary: "Make a container, boot it and log in",
+		Usage: "[NAME] [OPTIONS] [-- COMMAND...]", MaxArgs: 1, Rest: cli.AfterDashes, RunsCommand: true,
+		About: `
+Without -r the container is a clone of this machine: it has the same files, and what it
+changes never reaches them. It keeps running when the shell ends, unless --rm is given.`,
+		Examples: `
+sudo sdme new --rm                          # a shell in a throw-away clone
+sudo sdme new dev -b ~/src:/src             # stays; come back with: sdme join dev
+sudo sdme new --rm -r debian -- cat /etc/os-release`,
+		Flags: opts.register, Run: opts.run,
+	})
+}
+
+func (o *options) register(f *cli.Flags) {
+	f.Bool(&o.Spec.Ephemeral, "rm", "remove the container when the shell or command ends")
+	o.entry.RegisterUser(f)
+	o.Register(f)
+}
+
+func (o *options) run(ctx context.Context, env *cli.Env, args []string) error {
+	if o.Spec.Ephemeral && o.Spec.Enabled {
+		return fault.Usagef("--rm and --enable do not go together")
+	}
+	c, err := o.Create(ctx, env, args)
+	if err != nil {
+		return err
+	}
+	o.Boot.Eager, o.entry.Login = true, true
+	if c.Ephemeral {
+		return o.runOnce(ctx, env, c)
+	}
+	env.Notef("starting %s", c.Name)
+	if err := c.Start(ctx, o.Boot); err != nil {
+		return err
+	}
+	err = o.entry.Run(ctx, env, c)
+	if status, _ := c.Status(ctx); status == container.Running {
+		env.Progressf("%s keeps running; return with: sdme join %[1]s; remove it with: sdme rm %[1]s", c.Name)
+	}
+	return err
+}
+
+func (o *options) runOnce(ctx context.Context, env *cli.Env, c *container.Container) error {
+	env.Progressf("starting %s", c.Name)
+	if err := launch.StartOrRemove(ctx, c, o.Boot); err != nil {
+		return err
+	}
+	result := o.entry.Run(ctx, env, c)
+	if err := c.Remove(context.WithoutCancel(ctx)); err != nil && !errors.Is(err, container.ErrNotFound) {
+		return err
+	}
+	return result
+}

@@ -1,0 +1,84 @@
+// Command sdme-config shows and changes the settings.
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+
+	"sdme/lib/cli"
+	"sdme/lib/config"
+)
+
+func main() {
+	cli.Main(cli.Verb{Name: "config", Summary: "Show and change the settings", Verbs: []cli.Verb{{
+		Name: "get", Summary: "Print every setting, or the value of one",
+		Usage: "[KEY]", MaxArgs: 1, Rootless: true, MendsConfig: true,
+		About:    "docker_token is never printed.",
+		Examples: "sudo sdme config get\nsudo sdme config get datadir",
+		Run:      get,
+	}, {
+		Name: "set", Summary: "Change a setting",
+		Usage: "KEY VALUE", MinArgs: 2, MaxArgs: 2, Rootless: true, MendsConfig: true,
+		About:    "A VALUE of - is read from stdin, which keeps a token out of the shell's history.",
+		Examples: "sudo sdme config set boot_timeout 120\nsudo sdme config set docker_token - < token.txt",
+		Run:      set,
+	}, {
+		Name: "unset", Summary: "Give a setting its default again",
+		Usage: "KEY", MinArgs: 1, MaxArgs: 1, Rootless: true, MendsConfig: true,
+		Examples: "sudo sdme config unset boot_timeout",
+		Run: func(_ context.Context, env *cli.Env, args []string) error {
+			return explain(config.Unset(env.Config.Path, args[0]))
+		},
+	}}})
+}
+
+func get(_ context.Context, env *cli.Env, args []string) error {
+	if env.ConfigError != nil {
+		return env.ConfigError
+	}
+	if len(args) == 1 {
+		value, err := env.Config.Get(args[0])
+		if err == nil {
+			_, err = fmt.Println(value)
+		}
+		return err
+	}
+	var out strings.Builder
+	for _, name := range config.Names() {
+		if value, _ := env.Config.Get(name); value != "" || !strings.HasPrefix(name, "distros.") {
+			fmt.Fprintln(&out, strings.TrimSpace(name+" = "+value))
+		}
+	}
+	_, err := fmt.Print(out.String())
+	return err
+}
+
+func set(_ context.Context, env *cli.Env, args []string) error {
+	key, value := args[0], args[1]
+	if value == "-" {
+		typed, err := io.ReadAll(io.LimitReader(os.Stdin, 1<<20))
+		if err != nil {
+			return err
+		}
+		value = strings.TrimSpace(string(typed))
+	}
+	if err := config.Set(env.Config.Path, key, value); err != nil {
+		return explain(err)
+	}
+	if names, _ := env.Containers.Names(); key == "datadir" && len(names) > 0 && value != env.Config.Datadir {
+		env.Warnf("the containers in %s stay there, and are not listed while datadir points elsewhere", env.Config.Datadir)
+	}
+	return nil
+}
+
+func explain(err error) error {
+	if errors.Is(err, os.ErrPermission) {
+		return cmp.Or(cli.NeedRoot(), err)
+	}
+	return err
+}

@@ -1,0 +1,23 @@
+// Command sdme-enable sets whether containers start with the host.
+package main
+
+import (
+	"context"
+
+	"sdme/lib/cli"
+	"sdme/lib/container"
+)
+
+func main() {
+	cli.Main(cli.Verb{
+		Name: "enable", Summary: "Start containers whenever the host boots",
+		Usage: "NAME...", MinArgs: 1, MaxArgs: cli.Many,
+		About:    "Where PID 1 is not systemd, sdme host up starts the enabled containers.",
+		Examples: "sudo sdme enable web db",
+		Run: func(ctx context.Context, env *cli.Env, names []string) error {
+			return env.EachContainer(ctx, names, func(c *container.Container) error {
+				return c.Update(ctx, func(s *container.Spec) { s.Enabled = true })
+			})
+		},
+	})
+}

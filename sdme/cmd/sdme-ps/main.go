@@ -1,0 +1,99 @@
+// Command sdme-ps lists containers.
+package main
+
+import (
+	"context"
+	"strings"
+	"sync"
+	"time"
+
+	"sdme/lib/cli"
+	"sdme/lib/container"
+)
+
+type options struct{ cli.Listing }
+
+func main() {
+	var opts options
+	cli.Main(cli.Verb{
+		Name: "ps", Summary: "List containers",
+		Usage: "[--json | --json-pretty | -q]",
+		About: `
+STATUS is running, starting, stopping, stopped or failed. HEALTH is ok, the state of the
+container's own systemd (such as degraded), unknown if that does not answer, or broken.`,
+		Examples: "sudo sdme ps\nsudo sdme ps --json | jq -r '.[] | select(.status == \"running\").name'",
+		Flags:    opts.Register, Run: opts.run,
+	})
+}
+
+func (o *options) run(ctx context.Context, env *cli.Env, _ []string) error {
+	containers, err := env.Containers.List()
+	if err != nil {
+		return err
+	}
+	rows := make([]row, len(containers))
+	for i, c := range containers {
+		rows[i].Name = c.Name
+	}
+	if !o.Quiet && len(containers) > 0 {
+		if err := fill(ctx, env, rows, containers); err != nil {
+			return err
+		}
+	}
+	type column = cli.Column[row]
+	return cli.List(env, o.Listing, rows,
+		column{Header: "NAME", Cell: func(r row) string { return r.Name }},
+		column{Header: "STATUS", Cell: func(r row) string { return string(r.Status) }},
+		column{Header: "HEALTH", Cell: func(r row) string { return r.Health }},
+		column{Header: "ENABLED", Cell: func(r row) string { return cli.Yes(r.Enabled) }, Optional: true},
+		column{Header: "MOUNTS", Cell: func(r row) string { return strings.Join(r.Binds, ",") }, Optional: true},
+		column{Header: "OS", Cell: func(r row) string { return r.OS }},
+	)
+}
+
+// fill asks all containers at once, so that stuck ones cost one time-out in all.
+func fill(ctx context.Context, env *cli.Env, rows []row, containers []*container.Container) error {
+	const hostPatience, containerPatience = 10 * time.Second, 2 * time.Second
+	asking, cancel := context.WithTimeout(ctx, hostPatience)
+	defer cancel()
+	status, err := env.Containers.Statuses(asking)
+	if err != nil {
+		return err
+	}
+	asking, cancel = context.WithTimeout(ctx, containerPatience)
+	defer cancel()
+	var all sync.WaitGroup
+	for i, c := range containers {
+		if rows[i] = describe(env, c, status(c.Name)); rows[i].Status.Up() && rows[i].Health != broken {
+			all.Go(func() { rows[i].Health = health(asking, c, rows[i].Status) })
+		}
+	}
+	all.Wait()
+	return context.Cause(ctx)
+}
+
+func health(ctx context.Context, c *container.Container, status container.Status) string {
+	// Even opening the socket can block, on a mount that the container made.
+	answer := make(chan string, 1)
+	go func() {
+		state, _ := c.SystemState(ctx) // no answer is an answer too
+		answer <- state
+	}()
+	var state string
+	select {
+	case state = <-answer:
+	case <-ctx.Done():
+	}
+	switch state {
+	case "running":
+		return "ok"
+	case "initializing":
+		return "starting"
+	case "starting", "degraded", "maintenance", "stopping":
+		return state
+	}
+	if status != container.Running {
+		return string(status)
+	}
+	return "unknown"
+}

@@ -1,0 +1,75 @@
+package main
+
+import (
+	"sdme/lib/cli"
+	"sdme/lib/container"
+)
+
+const broken = "broken"
+
+// row is a container as scripts see it. Every field is always there.
+type row struct {
+	Name      string           `json:"name"`
+	Status    container.Status `json:"status"`
+	Health    string           `json:"health"`
+	OS        string           `json:"os"`
+	Rootfs    string           `json:"rootfs"`
+	Userns    bool             `json:"userns"`
+	Enabled   bool             `json:"enabled"`
+	Binds     []string         `json:"binds"`
+	Submounts []string         `json:"submounts"`
+	Addresses []string         `json:"addresses"`
+	DiskUsed  *int64           `json:"disk_used"`
+	Network   network          `json:"network"`
+	Limits    limits           `json:"limits"`
+	Apps      []app            `json:"oci_apps"`
+	Kube      *kube            `json:"kube"`
+}
+
+type network struct {
+	Private bool     `json:"private_network"`
+	Veth    bool     `json:"network_veth"`
+	Bridge  string   `json:"network_bridge"`
+	Zone    string   `json:"network_zone"`
+	Ports   []string `json:"ports"`
+	Pod     string   `json:"pod"`
+	OCIPod  string   `json:"oci_pod"`
+}
+
+type limits struct {
+	Memory    string `json:"memory"`
+	CPUs      string `json:"cpus"`
+	CPUWeight string `json:"cpu_weight"`
+	Disk      string `json:"disk"`
+}
+
+type app struct {
+	Name    string   `json:"name"`
+	Env     []string `json:"env"`
+	Ports   []string `json:"ports"`
+	Volumes []string `json:"volumes"`
+}
+
+type kube struct {
+	YAMLHash  string `json:"yaml_hash"`
+	HasProbes bool   `json:"has_probes"`
+}
+
+// describe fills in what can be known without asking the container.
+func describe(env *cli.Env, c *container.Container, status container.Status) row {
+	r := row{
+		Name: c.Name, Status: status, Health: "ok", OS: c.OS().String(), Rootfs: c.Rootfs, Enabled: c.Enabled,
+		Binds: []string{}, Submounts: cli.NonNil(c.Submounts), Addresses: []string{}, Apps: []app{},
+		Network: network{Ports: []string{}},
+	}
+	for _, bind := range c.Binds {
+		r.Binds = append(r.Binds, bind.String())
+	}
+	if err := c.Damage(); err != nil {
+		r.Health = broken
+		env.Warnf("%v", err)
+	} else if status == container.Failed {
+		r.Health = "unknown"
+	}
+	return r
+}

@@ -1,0 +1,39 @@
+// Command sdme-restart stops containers and starts them again.
+package main
+
+import (
+	"context"
+
+	"sdme/lib/cli"
+	"sdme/lib/container"
+	"sdme/lib/launch"
+)
+
+type options struct {
+	launch.Stopping
+	all  bool
+	boot container.Boot
+}
+
+func main() {
+	var opts options
+	cli.Main(cli.Verb{
+		Name: "restart", Summary: "Stop containers and start them again",
+		Usage: "NAME... | --all  [--term | --kill]", MaxArgs: cli.Many,
+		Examples: "sudo sdme restart web\nsudo sdme restart --all --kill",
+		Flags:    opts.register, Run: opts.run,
+	})
+}
+
+func (o *options) register(f *cli.Flags) {
+	f.Bool(&o.all, "a, all", "restart every running container")
+	o.Register(f)
+	launch.RegisterBoot(f, &o.boot)
+}
+
+func (o *options) run(ctx context.Context, env *cli.Env, names []string) error {
+	return o.Each(ctx, env, names, o.all, func(c *container.Container) error {
+		env.Progressf("starting %s", c.Name)
+		return c.Start(ctx, o.boot)
+	})
+}

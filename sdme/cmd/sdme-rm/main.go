@@ -1,0 +1,48 @@
+// Command sdme-rm removes containers.
+package main
+
+import (
+	"context"
+	"fmt"
+
+	"sdme/lib/cli"
+	"sdme/lib/text"
+)
+
+type options struct{ all, force bool }
+
+func main() {
+	var opts options
+	cli.Main(cli.Verb{
+		Name: "rm", Summary: "Remove containers, and all that they changed",
+		Usage: "NAME... | --all  [-f]", MaxArgs: cli.Many,
+		About: `
+A running container is stopped first. It is shut down cleanly if it can write to the host
+through a bind, and is killed otherwise. Names must be given in full.`,
+		Examples: "sudo sdme rm web\nsudo sdme rm --all -f",
+		Flags:    opts.register, Run: opts.run,
+	})
+}
+
+func (o *options) register(f *cli.Flags) {
+	f.Bool(&o.all, "a, all", "remove every container, after asking")
+	f.Bool(&o.force, "f, force", "do not ask")
+}
+
+func (o *options) run(ctx context.Context, env *cli.Env, names []string) error {
+	names, err := cli.NamesOrAll(names, o.all, env.Containers.Names)
+	if err == nil && o.all && !o.force && len(names) > 0 {
+		err = env.Confirm(ctx, fmt.Sprintf("remove %s?", text.And(names)), "-f")
+	}
+	if err != nil {
+		return err
+	}
+	return env.ForEach(ctx, names, func(name string) error {
+		c, err := env.Containers.Get(name)
+		if err != nil {
+			return err
+		}
+		env.Progressf("removing %s", c.Name)
+		return c.Remove(ctx)
+	})
+}

@@ -1,0 +1,44 @@
+// Command sdme-start boots containers.
+package main
+
+import (
+	"context"
+
+	"sdme/lib/cli"
+	"sdme/lib/container"
+	"sdme/lib/launch"
+)
+
+type options struct {
+	all  bool
+	boot container.Boot
+}
+
+func main() {
+	var opts options
+	cli.Main(cli.Verb{
+		Name: "start", Summary: "Boot containers",
+		Usage: "NAME... | --all", MaxArgs: cli.Many,
+		About: `
+Returns when each container has booted. One that is still booting when the time is up
+is left running if its systemd answers, and is stopped otherwise.`,
+		Examples: "sudo sdme start web db\nsudo sdme start --all -t 120",
+		Flags:    opts.register, Run: opts.run,
+	})
+}
+
+func (o *options) register(f *cli.Flags) {
+	f.Bool(&o.all, "a, all", "start every container")
+	launch.RegisterBoot(f, &o.boot)
+}
+
+func (o *options) run(ctx context.Context, env *cli.Env, names []string) error {
+	names, err := cli.NamesOrAll(names, o.all, env.Containers.Names)
+	if err != nil {
+		return err
+	}
+	return env.EachContainer(ctx, names, func(c *container.Container) error {
+		env.Progressf("starting %s", c.Name)
+		return c.Start(ctx, o.boot)
+	})
+}

@@ -1,0 +1,140 @@
+// Package testhost brings up the machines that end-to-end tests run on.
+package testhost
+
+import (
+	"cmp"
+	"crypto/sha256"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync"
+
+	"golang.org/x/sys/unix"
+
+	"sdme/lib/txn"
+)
+
+// Cache is where trees are kept between runs, and where hosts live during one.
+func Cache() string { return cmp.Or(os.Getenv("SDME_TEST_CACHE"), "/var/cache/sdme-tests") }
+
+// Tree is a Debian 13 root filesystem.
+type Tree struct {
+	Name     string
+	Packages string
+	// Hooks are shell commands that get the tree's path as $1.
+	Hooks []string
+}
+
+const bootable = "systemd systemd-sysv systemd-container systemd-resolved dbus libpam-systemd login sudo " +
+	"iproute2 nftables dhcpcd-base procps curl"
+
+// hostTree is the namespace host, with the peers and tools that tests use.
+var hostTree = Tree{Name: "host", Packages: bootable + " tmux hyperfine jq attr acl libcap2-bin patch busybox " +
+	"e2fsprogs btrfs-progs fdisk qemu-utils zstd xz-utils lz4 bzip2 " +
+	"podman runc umoci docker-registry apache2-utils openssl ca-certificates dnsmasq-base socat time",
+	Hooks: []string{
+		`rm -f "$1"/etc/systemd/system/*.wants/podman* "$1"/etc/systemd/system/*.wants/netavark* "$1"/etc/systemd/system/*.wants/docker-registry* "$1"/etc/systemd/system/timers.target.wants/*`,
+		// These would act on the kernel of the machine that runs the tests.
+		`systemctl --root="$1" mask systemd-modules-load systemd-sysctl systemd-binfmt proc-sys-fs-binfmt_misc.automount`,
+		`chroot "$1" useradd --create-home --shell /bin/bash --groups users tester`,
+	}}
+
+// guestTrees are what tests find under /opt/trees.
+var guestTrees = []Tree{
+	{Name: "debian", Packages: bootable},
+	// A tree with no systemd, and beside it an archive of what makes it boot.
+	{Name: "plain", Packages: "apt", Hooks: []string{
+		`chroot "$1" apt-get install -y --download-only --no-install-recommends systemd systemd-sysv systemd-resolved dbus libpam-systemd login util-linux udev`,
+		`mkdir "$1.archive" && mv "$1"/var/cache/apt/archives/*.deb "$1.archive" && cd "$1.archive" &&
+		for deb in *.deb; do
+			name=$(echo "$deb" | tr -d %); [ "$name" = "$deb" ] || mv "$deb" "$name"
+			dpkg-deb -f "$name"; echo "Filename: ./$name"; echo "Size: $(stat -c %s "$name")"
+			echo "SHA256: $(sha256sum <"$name" | cut -d' ' -f1)"; echo
+		done > Packages`,
+	}},
+}
+
+// Dir is the folder that holds the tree as "root".
+func (t Tree) Dir() string {
+	return filepath.Join(Cache(), fmt.Sprintf("%s-%.6x", t.Name, sha256.Sum256(fmt.Append(nil, t))))
+}
+
+// Build makes the tree unless it is in the cache.
+func (t Tree) Build() error {
+	if _, err := os.Stat(t.Dir()); err == nil {
+		return nil
+	}
+	mirror, err := debianMirror()
+	if err != nil {
+		return err
+	}
+	staged, err := txn.Begin(t.Dir(), "build")
+	if err != nil {
+		return err
+	}
+	defer staged.Abort()
+	args := []string{"--mount", "mmdebstrap", "--variant=minbase", "--mode=root", "--include=" + t.Packages}
+	for _, hook := range t.Hooks {
+		args = append(args, "--customize-hook="+hook)
+	}
+	fmt.Fprintf(os.Stderr, "building the %s tree in %s\n", t.Name, t.Dir())
+	if err := staged.File.Chmod(0o755); err != nil {
+		return err
+	}
+	if err := run("unshare", append(args, "trixie", filepath.Join(staged.Path, "root"), mirror)...); err != nil {
+		return err
+	}
+	return staged.Commit()
+}
+
+// Prepare builds every tree that is missing.
+var Prepare = sync.OnceValue(func() error {
+	if err := os.MkdirAll(Cache(), 0o755); err != nil {
+		return err
+	}
+	cache, err := os.Open(Cache())
+	if err != nil {
+		return err
+	}
+	defer cache.Close()
+	if err := unix.Flock(int(cache.Fd()), unix.LOCK_EX); err != nil {
+		return err
+	}
+	if _, err := txn.Sweep(Cache()); err != nil {
+		return err
+	}
+	trees := append([]Tree{hostTree}, guestTrees...)
+	results := make(chan error, len(trees))
+	for _, t := range trees {
+		go func() { results <- t.Build() }()
+	}
+	for range trees {
+		err = cmp.Or(<-results, err)
+	}
+	return err
+})
+
+// debianMirror takes the mirror from the machine's own apt configuration.
+func debianMirror() (string, error) {
+	if mirror := os.Getenv("SDME_TEST_MIRROR"); mirror != "" {
+		return mirror, nil
+	}
+	out, _ := exec.Command("apt-get", "indextargets", "--no-release-info", "--format", "$(REPO_URI)").Output()
+	uris := strings.Fields(string(out))
+	if i := slices.IndexFunc(uris, func(uri string) bool { return strings.HasSuffix(uri, "/debian/") }); i >= 0 {
+		return uris[i], nil
+	}
+	// Given none, mmdebstrap uses Debian's own.
+	return "", nil
+}
+
+func run(program string, args ...string) error {
+	args = slices.DeleteFunc(args, func(arg string) bool { return arg == "" })
+	if out, err := exec.Command(program, args...).CombinedOutput(); err != nil {
+		return fmt.Errorf("%s %q: %w\n%s", program, args, err, out[max(0, len(out)-4000):])
+	}
+	return nil
+}

@@ -1,0 +1,137 @@
+// Package tests holds the end-to-end tests, and those that look at the whole repository.
+package tests
+
+import (
+	"context"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/rogpeppe/go-internal/testscript"
+	"github.com/rogpeppe/go-internal/txtar"
+
+	"sdme/tests/internal/testhost"
+)
+
+// rebootLine in a script reboots its host. The script's files are there again after it.
+const rebootLine = "\nreboot-host\n"
+
+func repo(t *testing.T) string {
+	t.Helper()
+	dir, err := filepath.Abs("..")
+	if err != nil {
+		t.Fatal(err)
+	}
+	return dir
+}
+
+// needRoot skips a test, unless every test has to run.
+func needRoot(t *testing.T) {
+	t.Helper()
+	if !testing.Short() && os.Geteuid() == 0 {
+		return
+	}
+	if os.Getenv("SDME_TEST_ALL") != "" {
+		t.Fatal("this test needs root, and may not be skipped")
+	}
+	t.Skip("run with: sudo make test")
+}
+
+// TestScripts gives each transcript a fresh host, and runs TestOnHost there.
+func TestScripts(t *testing.T) {
+	needRoot(t)
+	for kind, boot := range map[string]func(string) (*testhost.Host, error){"system": testhost.Namespace, "bare": testhost.Bare} {
+		anywhere, _ := filepath.Glob("scripts/any/*.txtar")
+		own, _ := filepath.Glob("scripts/" + kind + "/*.txtar")
+		for _, script := range append(anywhere, own...) {
+			t.Run(kind+"-"+strings.TrimSuffix(filepath.Base(script), ".txtar"), func(t *testing.T) {
+				t.Parallel()
+				host, err := boot(repo(t))
+				if err != nil {
+					t.Fatal(err)
+				}
+				defer func() {
+					if err := host.Close(); err != nil {
+						t.Error(err)
+					}
+				}()
+				runScript(t, host, kind, script)
+			})
+		}
+	}
+}
+
+func runScript(t *testing.T, host *testhost.Host, kind, script string) {
+	ctx, cancel := context.WithTimeout(t.Context(), 8*time.Minute)
+	defer cancel()
+	content, err := os.ReadFile(script)
+	if err != nil {
+		t.Fatal(err)
+	}
+	for part := range strings.Count(string(content), rebootLine) + 1 {
+		if part > 0 {
+			if err := host.Reboot(ctx); err != nil {
+				t.Fatal(err)
+			}
+		}
+		cmd := host.Command(ctx, host.Self, "-test.run=^TestOnHost$", "-test.timeout=7m", "-test.v="+strconv.FormatBool(os.Getenv("SDME_TEST_TRACE") != ""))
+		cmd.Env = append(cmd.Env, "SCRIPT="+script, "PART="+strconv.Itoa(part), "KIND="+kind, "REPO="+host.Repo, "TMPDIR="+host.Work)
+		out, err := cmd.CombinedOutput()
+		if t.Logf("%s", out); err != nil {
+			t.Fatal(err)
+		}
+	}
+}
+
+// TestOnHost is the half of TestScripts that runs on the test host.
+func TestOnHost(t *testing.T) {
+	if os.Getenv("SCRIPT") == "" {
+		return
+	}
+	archive, err := txtar.ParseFile(filepath.Join(os.Getenv("REPO"), "tests", os.Getenv("SCRIPT")))
+	if err != nil {
+		t.Fatal(err)
+	}
+	// Earlier parts become blank lines, so that failures name the right one.
+	part, _ := strconv.Atoi(os.Getenv("PART"))
+	parts := strings.Split(string(archive.Comment), rebootLine)
+	skipped := strings.Count(strings.Join(parts[:part], ""), "\n") + 2*part
+	archive.Comment = []byte(strings.Repeat("\n", skipped) + parts[part] + "\n")
+	work, err := os.MkdirTemp("", "")
+	if err != nil {
+		t.Fatal(err)
+	}
+	script := filepath.Join(work, filepath.Base(os.Getenv("SCRIPT")))
+	if err := os.WriteFile(script, txtar.Format(archive), 0o644); err != nil {
+		t.Fatal(err)
+	}
+	if err := os.Chmod(work, 0o755); err != nil {
+		t.Fatal(err)
+	}
+	testscript.Run(t, testscript.Params{
+		Files: []string{script}, WorkdirRoot: work, Setup: setUp, Cmds: commands, RequireExplicitExec: true,
+		Condition: func(kind string) (bool, error) { return kind == os.Getenv("KIND"), nil },
+	})
+}
+
+// setUp gives scripts $REPO, $DEBIAN (a bootable tree), $DATA (the data
+// directory) and $UNITS (where sdme's units go).
+func setUp(env *testscript.Env) error {
+	env.Setenv("REPO", os.Getenv("REPO"))
+	env.Setenv("DEBIAN", os.Getenv("DEBIAN"))
+	env.Setenv("HOME", filepath.Join(env.WorkDir, ".tmp"))
+	env.Setenv("LANG", "C.UTF-8")
+	if os.Getenv("KIND") != "bare" {
+		env.Setenv("DATA", "/var/lib/sdme")
+		env.Setenv("UNITS", "/etc/systemd/system")
+		return nil
+	}
+	data, config := filepath.Join(env.WorkDir, "data"), filepath.Join(env.WorkDir, "sdme.conf")
+	env.Setenv("DATA", data)
+	env.Setenv("UNITS", data+"/manager/units")
+	env.Setenv("SDME_CONFIG", config)
+	return os.WriteFile(config, []byte("datadir = "+strconv.Quote(data)+"\n"), 0o600)
+}

@@ -1,0 +1,120 @@
+package tests
+
+import (
+	"debug/elf"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+)
+
+func output(t *testing.T, dir string, argv ...string) string {
+	t.Helper()
+	cmd := exec.Command(argv[0], argv[1:]...)
+	cmd.Dir = dir
+	out, err := cmd.CombinedOutput()
+	if err != nil {
+		t.Fatalf("%q: %v\n%s", argv, err, out)
+	}
+	return string(out)
+}
+
+func modules(t *testing.T) []string {
+	files, err := filepath.Glob("../*/go.mod")
+	if err != nil || len(files) == 0 {
+		t.Fatal("found no modules", err)
+	}
+	for i := range files {
+		files[i] = filepath.Base(filepath.Dir(files[i]))
+	}
+	return files
+}
+
+// large tools have a module and a size budget of their own, and may speak HTTP.
+var large = []string{"sdme-fs", "sdme-kube", "sdme-upgrade", "sdme-probe", "sdme-vm"}
+
+func TestToolsAreSmallAndStatic(t *testing.T) {
+	needRoot(t) // not for root, but for the build that make test does first
+	tools, _ := filepath.Glob("../bin/sdme*")
+	if len(tools) == 0 {
+		t.Fatal("run make first")
+	}
+	for _, tool := range tools {
+		name, budget := filepath.Base(tool), int64(5<<20)
+		if name == "sdme" {
+			budget = 2 << 20
+		} else if name != "sdme-new" && slices.Contains(modules(t), name) {
+			budget = 12 << 20
+		}
+		if info, err := os.Stat(tool); err != nil || info.Size() > budget {
+			t.Errorf("%s is %d bytes, over its budget of %d", name, info.Size(), budget)
+		}
+		program, err := elf.Open(tool)
+		if err != nil {
+			t.Fatal(err)
+		}
+		if slices.ContainsFunc(program.Progs, func(p *elf.Prog) bool { return p.Type == elf.PT_INTERP }) {
+			t.Errorf("%s is not static", name)
+		}
+		program.Close()
+	}
+}
+
+// layers lists lib's packages from the bottom up. Each may import only those before it.
+var layers = strings.Fields(`
+	fault text size name toolset unitfile tree mount terminal systemd distro
+	lock txn state config
+	host container session
+	cli launch`)
+
+func TestImportsPointOneWay(t *testing.T) {
+	for _, module := range modules(t) {
+		list := output(t, "../"+module, "go", "list", "-buildvcs=false", "-f", `{{.ImportPath}} {{join .Deps " "}}`, "./...")
+		for line := range strings.Lines(list) {
+			fields := strings.Fields(line)
+			if strings.HasPrefix(line, "go: ") {
+				continue
+			}
+			pkg, rank := fields[0], slices.Index(layers, filepath.Base(fields[0]))
+			if module == "lib" && rank < 0 {
+				t.Errorf("%s has no place among the layers", pkg)
+			}
+			for _, dep := range fields[1:] {
+				parts := strings.Split(dep, "/")
+				switch {
+				case dep == "net/http" && module != "tests" && !slices.Contains(large, module):
+					t.Errorf("%s links net/http", pkg)
+				case parts[0] != "sdme":
+				case parts[1] != module && parts[1] != "lib" && parts[1] != "elfgen",
+					module == "lib" && parts[1] == "lib" && slices.Index(layers, filepath.Base(dep)) > rank:
+					t.Errorf("%s imports %s", pkg, dep)
+				}
+			}
+		}
+	}
+}
+
+func TestEachModuleBuildsAlone(t *testing.T) {
+	for _, module := range modules(t) {
+		output(t, "../"+module, "env", "GOWORK=off", "go", "list", "-buildvcs=false", "-deps", "-test", "./...")
+	}
+}
+
+func TestInstallOfSomeVerbs(t *testing.T) {
+	needRoot(t)
+	dest := t.TempDir()
+	// The tools are built already, and other tests are running them.
+	output(t, "..", "make", "-o", "build", "install", "DESTDIR="+dest, "PREFIX=/usr", "VERBS=new ps rm")
+	if got, want := output(t, dest+"/usr/bin", "ls"), "sdme\nsdme-mount\nsdme-new\nsdme-ps\nsdme-rm\n"; got != want {
+		t.Errorf("installed:\n%s\nwant:\n%s", got, want)
+	}
+	if help := output(t, dest, "env", "PATH=/nowhere", "usr/bin/sdme", "--help"); !strings.Contains(help, "  ps ") || strings.Contains(help, "  stop ") {
+		t.Errorf("help does not follow what is installed:\n%s", help)
+	}
+	output(t, "..", "make", "uninstall", "DESTDIR="+dest, "PREFIX=/usr")
+	if left := output(t, dest, "find", ".", "!", "-type", "d"); left != "" {
+		t.Errorf("uninstall left:\n%s", left)
+	}
+}
