@@ -138,8 +138,8 @@ func sealedSelf() (*os.File, error) {
 
 // RunStage takes the process over if enter or guard started it.
 func RunStage() {
-	if len(os.Args) == 3 && os.Args[0] == guardStage {
-		standGuard(os.Args[1], os.Args[2])
+	if len(os.Args) == 4 && os.Args[1] == guardStage {
+		stopOrphan(os.Args[2], os.Args[3])
 		os.Exit(0)
 	}
 	if len(os.Args) != 3 || os.Args[1] != enterStage {

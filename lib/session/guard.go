@@ -2,7 +2,6 @@ package session
 
 import (
 	"context"
-	"io"
 	"os"
 	"os/exec"
 	"strconv"
@@ -14,8 +13,8 @@ import (
 	"sdme/lib/tree"
 )
 
-// guardStage is the name under which a tool runs again as a guard.
-const guardStage = "sdme-session-guard"
+// guardStage is the argument with which a tool runs again, to stop its unit.
+const guardStage = "--sdme-guard-stage"
 
 // guard starts a process that stops the unit if this one is killed. systemd has
 // no way to tie a unit to a client. Call dismiss when the unit is over.
@@ -25,10 +24,15 @@ func guard(leader *container.Leader, unit string) (dismiss func(), err error) {
 		return nil, err
 	}
 	defer root.Close()
-	cmd := &exec.Cmd{
-		Path: "/proc/self/exe", Args: []string{guardStage, unit, strconv.Itoa(leader.RootID)},
-		ExtraFiles: []*os.File{root}, SysProcAttr: &syscall.SysProcAttr{Setsid: true},
+	self, err := os.Open("/proc/self/exe")
+	if err != nil {
+		return nil, err
 	}
+	defer self.Close()
+	// Only our death closes its stdin. A shell waits for that at a fraction of
+	// what it costs to start this program, which then does the work.
+	cmd := exec.Command("/bin/sh", "-c", `read -r _; exec /proc/self/fd/4 "$@"`, "sdme-guard", guardStage, unit, strconv.Itoa(leader.RootID))
+	cmd.ExtraFiles, cmd.SysProcAttr = []*os.File{root, self}, &syscall.SysProcAttr{Setsid: true}
 	if _, err := cmd.StdinPipe(); err != nil {
 		return nil, err
 	}
@@ -41,9 +45,7 @@ func guard(leader *container.Leader, unit string) (dismiss func(), err error) {
 	}, nil
 }
 
-// standGuard waits for its stdin to close, which only the death of its parent does.
-func standGuard(unit, rootID string) {
-	_, _ = io.Copy(io.Discard, os.Stdin)
+func stopOrphan(unit, rootID string) {
 	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
 	defer cancel()
 	uid, _ := strconv.Atoi(rootID)
