@@ -13,6 +13,7 @@ import (
 	"github.com/rogpeppe/go-internal/testscript"
 	"github.com/rogpeppe/go-internal/txtar"
 
+	"sdme/lib/testkit"
 	"sdme/tests/internal/testhost"
 )
 
@@ -28,21 +29,9 @@ func repo(t *testing.T) string {
 	return dir
 }
 
-// needRoot skips a test, unless every test has to run.
-func needRoot(t *testing.T) {
-	t.Helper()
-	if !testing.Short() && os.Geteuid() == 0 {
-		return
-	}
-	if os.Getenv("SDME_TEST_ALL") != "" {
-		t.Fatal("this test needs root, and may not be skipped")
-	}
-	t.Skip("run with: sudo make test")
-}
-
 // TestScripts gives each transcript a fresh host, and runs TestOnHost there.
 func TestScripts(t *testing.T) {
-	needRoot(t)
+	testkit.NeedRoot(t)
 	for kind, boot := range map[string]func(string) (*testhost.Host, error){"system": testhost.Namespace, "bare": testhost.Bare} {
 		anywhere, _ := filepath.Glob("scripts/any/*.txtar")
 		own, _ := filepath.Glob("scripts/" + kind + "/*.txtar")

@@ -8,6 +8,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"sdme/lib/testkit"
 )
 
 func output(t *testing.T, dir string, argv ...string) string {
@@ -36,7 +38,7 @@ func modules(t *testing.T) []string {
 var large = []string{"sdme-fs", "sdme-kube", "sdme-upgrade", "sdme-probe", "sdme-vm"}
 
 func TestToolsAreSmallAndStatic(t *testing.T) {
-	needRoot(t) // not for root, but for the build that make test does first
+	testkit.NeedRoot(t) // not for root, but for the build that make test does first
 	tools, _ := filepath.Glob("../bin/sdme*")
 	if len(tools) == 0 {
 		t.Fatal("run make first")
@@ -64,9 +66,9 @@ func TestToolsAreSmallAndStatic(t *testing.T) {
 
 // layers lists lib's packages from the bottom up. Each may import only those before it.
 var layers = strings.Fields(`
-	fault text size name toolset unitfile tree mount terminal systemd distro
+	testkit fault text size name toolset unitfile tree mount terminal systemd distro
 	lock txn state config
-	host container session
+	host container rootfs session
 	cli launch`)
 
 func TestImportsPointOneWay(t *testing.T) {
@@ -103,7 +105,7 @@ func TestEachModuleBuildsAlone(t *testing.T) {
 }
 
 func TestInstallOfSomeVerbs(t *testing.T) {
-	needRoot(t)
+	testkit.NeedRoot(t)
 	dest := t.TempDir()
 	// The tools are built already, and other tests are running them.
 	output(t, "..", "make", "-o", "build", "install", "DESTDIR="+dest, "PREFIX=/usr", "VERBS=new ps rm")

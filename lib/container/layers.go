@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"sdme/lib/distro"
+	"sdme/lib/text"
 	"sdme/lib/tree"
 )
 
@@ -31,6 +32,18 @@ func (c *Container) Base() string {
 		return "/"
 	}
 	return c.store.path("fs", c.Rootfs)
+}
+
+// RootFilesystems names those that the container needs. That is known even of
+// one whose state is damaged elsewhere, or is of a later format.
+func (c *Container) RootFilesystems() []string {
+	if c.Unreadable == nil {
+		return text.List(c.Rootfs)
+	}
+	content, _ := text.ReadFile(c.statePath()) // no state, no needs
+	_, rest, _ := strings.Cut(content, "\nROOTFS=")
+	value, _, _ := strings.Cut(rest, "\n")
+	return text.List(value)
 }
 
 // Layers lists the container's overlays, parents first. All that mounts, reads

@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"sdme/lib/lock"
+	"sdme/lib/name"
 	"sdme/lib/tree"
 	"sdme/lib/txn"
 )
@@ -15,10 +16,10 @@ import (
 // Remove stops the container and deletes it, however damaged it is.
 func (c *Container) Remove(ctx context.Context) error {
 	held, err := c.Lock(ctx, lock.Exclusive)
-	if errors.Is(err, lock.ErrBusy) || errors.Is(err, ErrNotFound) || ctx.Err() != nil {
-		return errors.Join(err, context.Cause(ctx))
+	if err != nil && !errors.Is(err, lock.ErrNoRoom) {
+		return err
 	}
-	defer held.Release() // on a full disk there may be no lock to be had
+	defer held.Release()
 	// A clean shutdown matters only to data that outlives the container.
 	how := Kill
 	if c.Unreadable != nil || slices.ContainsFunc(c.Binds, func(b Bind) bool { return !b.ReadOnly }) {
@@ -40,4 +41,21 @@ func (c *Container) erase() error {
 		return err
 	}
 	return tree.RemoveAll(c.statePath())
+}
+
+// Sweep finishes what a killed create or rm left half done, and lists the folders that it removes.
+func (s *Store) Sweep(ctx context.Context) (removed []string, err error) {
+	entries, _ := os.ReadDir(s.path("containers")) // no folder, no leftovers
+	for _, entry := range entries {
+		c := &Container{store: s, Spec: Spec{Name: entry.Name()}}
+		if name.Check("container", c.Name) != nil || s.exists(c.Name) {
+			continue
+		}
+		held, busy := s.locks().Try("containers", c.Name, lock.Exclusive)
+		if busy == nil && !s.exists(c.Name) && ctx.Err() == nil {
+			removed, err = append(removed, c.Dir()), errors.Join(err, c.erase())
+		}
+		held.Release()
+	}
+	return removed, err
 }

@@ -37,12 +37,10 @@ func ReadEnvFile(path string) ([]string, error) {
 			continue
 		}
 		key, value, assigned := strings.Cut(strings.TrimPrefix(line, "export "), "=")
-		key, value = strings.TrimSpace(key), strings.TrimSpace(value)
-		if strings.HasPrefix(value, `"`) || strings.HasPrefix(value, "'") {
-			if len(value) < 2 || value[len(value)-1] != value[0] {
-				return nil, fmt.Errorf("%s:%d: the quote in the value of %s is not closed at the end of the line", path, i+1, text.Printable(key))
-			}
-			value = value[1 : len(value)-1]
+		key = strings.TrimSpace(key)
+		value, closed := envValue(strings.TrimSpace(value))
+		if !closed {
+			return nil, fmt.Errorf("%s:%d: the quote in the value of %s is not closed at the end of the line", path, i+1, text.Printable(key))
 		}
 		variable := key + "=" + value
 		if inherited, ok := os.LookupEnv(key); !assigned && ok {
@@ -56,4 +54,19 @@ func ReadEnvFile(path string) ([]string, error) {
 		variables = append(variables, variable)
 	}
 	return variables, nil
+}
+
+// envValue drops the quotes around a value, and a comment after a blank.
+func envValue(s string) (value string, closed bool) {
+	for end := range len(s) + 1 {
+		if rest := strings.TrimLeft(s[end:], " \t"); end < len(s) && (rest == s[end:] || !strings.HasPrefix(rest, "#")) {
+			continue
+		}
+		if s == "" || s[0] != '"' && s[0] != '\'' {
+			return s[:end], true
+		} else if end > 1 && s[end-1] == s[0] {
+			return s[1 : end-1], true
+		}
+	}
+	return "", false
 }

@@ -29,6 +29,10 @@ const (
 // ErrBusy is in the chain of every refusal.
 var ErrBusy = errors.New("in use")
 
+// ErrNoRoom means that the disk is too full for a lock file. That nobody else
+// has one follows, so a verb that frees space may go on without.
+var ErrNoRoom = unix.ENOSPC
+
 // patience covers holders that need a lock for a moment only.
 const patience = time.Second
 

@@ -3,6 +3,7 @@
 package tree
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -49,15 +50,26 @@ func pathError(op, name string, err error) error {
 }
 
 func (r *Root) open(name string, flags int) (int, error) {
-	if name == "" {
-		name = "."
+	fd, err := openIn(int(r.dir.Fd()), cmp.Or(name, "."), flags, unix.RESOLVE_NO_MAGICLINKS)
+	return fd, pathError("open", name, err)
+}
+
+func openIn(root int, name string, flags int, resolve uint64) (int, error) {
+	// A path too long for the kernel is taken in parts, each confined to the last.
+	if cut := strings.LastIndexByte(name[:min(len(name), unix.PathMax-1)], '/'); len(name) >= unix.PathMax && cut > 0 {
+		part, err := openIn(root, name[:cut], unix.O_PATH|unix.O_DIRECTORY, resolve)
+		if err != nil {
+			return -1, err
+		}
+		defer unix.Close(part)
+		return openIn(part, name[cut:], flags, resolve)
 	}
-	how := unix.OpenHow{Flags: uint64(flags | unix.O_CLOEXEC), Resolve: unix.RESOLVE_IN_ROOT | unix.RESOLVE_NO_MAGICLINKS}
+	how := unix.OpenHow{Flags: uint64(flags | unix.O_CLOEXEC), Resolve: unix.RESOLVE_IN_ROOT | resolve}
 	for attempt := 0; ; attempt++ {
 		// The kernel gives up on ".." whenever anything is renamed or mounted meanwhile.
-		fd, err := unix.Openat2(int(r.dir.Fd()), name, &how)
+		fd, err := unix.Openat2(root, name, &how)
 		if (err != unix.EAGAIN && err != unix.EINTR) || attempt > 10000 {
-			return fd, pathError("open", name, err)
+			return fd, err
 		}
 	}
 }

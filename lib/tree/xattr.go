@@ -1,6 +1,7 @@
 package tree
 
 import (
+	"maps"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -10,7 +11,25 @@ import (
 // element. SELinux labels and overlayfs's marks mean nothing in another place,
 // so they are left out.
 func Xattrs(path string) (map[string]string, error) {
-	names, err := sized(func(buf []byte) (int, error) { return unix.Llistxattr(path, buf) })
+	attrs, err := readXattrs(path, func(buf []byte) (int, error) { return unix.Llistxattr(path, buf) }, unix.Lgetxattr)
+	return onlyPortable(attrs), err
+}
+
+func onlyPortable(attrs map[string]string) map[string]string {
+	maps.DeleteFunc(attrs, func(name, _ string) bool { return !portable(name) })
+	return attrs
+}
+
+// openXattrs reads all the attributes of an open file. Most have none, which this finds out cheaply.
+func openXattrs(fd int) (map[string]string, error) {
+	if n, err := unix.Flistxattr(fd, nil); n == 0 || err == unix.ENOTSUP {
+		return nil, nil
+	}
+	return readXattrs(fdPath(fd), func(buf []byte) (int, error) { return unix.Flistxattr(fd, buf) }, unix.Getxattr)
+}
+
+func readXattrs(path string, list func([]byte) (int, error), get func(path, name string, buf []byte) (int, error)) (map[string]string, error) {
+	names, err := sized(list)
 	if err == unix.ENOTSUP || (err == nil && names == "") {
 		return nil, nil
 	} else if err != nil {
@@ -18,10 +37,7 @@ func Xattrs(path string) (map[string]string, error) {
 	}
 	attrs := map[string]string{}
 	for name := range strings.SplitSeq(strings.TrimSuffix(names, "\x00"), "\x00") {
-		if !portable(name) {
-			continue
-		}
-		if attrs[name], err = Xattr(path, name); err != nil {
+		if attrs[name], err = sized(func(buf []byte) (int, error) { return get(path, name, buf) }); err != nil {
 			return nil, pathError("read "+name+" of", path, err)
 		}
 	}

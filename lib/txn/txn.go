@@ -86,23 +86,27 @@ func (t *Txn) Rename() error {
 	return f.Close()
 }
 
-// Commit syncs a staged tree and puts it in its place. A tree that was there is
-// swapped out in the same step, and then removed.
-func (t *Txn) Commit() error {
+// Sync makes all that is staged durable.
+func (t *Txn) Sync() error {
 	if err := unix.Syncfs(int(t.File.Fd())); err != nil {
 		return &os.PathError{Op: "sync", Path: t.Path, Err: err}
 	}
+	return nil
+}
+
+// Place moves a synced tree from within the staged folder to the final place. A
+// tree that was there is swapped out in the same step, and goes with Abort.
+func (t *Txn) Place(staged string) error {
 	if _, err := os.Lstat(t.final); err != nil {
-		return t.Rename()
+		return Move(staged, t.final)
 	}
-	if err := unix.Renameat2(unix.AT_FDCWD, t.Path, unix.AT_FDCWD, t.final, unix.RENAME_EXCHANGE); err != nil {
+	if err := unix.Renameat2(unix.AT_FDCWD, staged, unix.AT_FDCWD, t.final, unix.RENAME_EXCHANGE); err != nil {
 		return &os.PathError{Op: "replace", Path: t.final, Err: err}
 	}
-	defer t.Abort()
 	return SyncPath(filepath.Dir(t.final))
 }
 
-// Abort removes what is staged. After a commit it does nothing.
+// Abort removes what is staged. After Rename it does nothing.
 func (t *Txn) Abort() {
 	if t.File != nil {
 		_ = tree.RemoveAll(t.Path) // what stays is stale, and the next sweep reports it

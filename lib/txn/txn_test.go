@@ -22,12 +22,13 @@ func TestSweepSparesTheLiving(t *testing.T) {
 		if removed, err := Sweep(dir); err != nil || len(removed) != 1 || removed[0] != dead.Path {
 			t.Fatalf("swept %q, %v", removed, err)
 		}
-		if err := WriteFile(filepath.Join(live.Path, content), nil, 0o600); err != nil {
+		if err := os.MkdirAll(filepath.Join(live.Path, "root", content), 0o700); err != nil {
 			t.Fatal(err)
 		}
-		if err := live.Commit(); err != nil {
+		if err := live.Place(filepath.Join(live.Path, "root")); err != nil {
 			t.Fatal(err)
 		}
+		live.Abort()
 		top, _ := os.ReadDir(dir)
 		inside, _ := os.ReadDir(final)
 		if len(top) != 1 || len(inside) != 1 || inside[0].Name() != content {

@@ -82,7 +82,7 @@ func Namespace(repo string) (*Host, error) {
 		args = append(args, "--bind-ro="+t.Dir()+":/opt/trees/"+t.Name)
 	}
 	h.Repo, h.Self, h.Work = "/opt/sdme", "/opt/self", "/var/tmp"
-	h.env = []string{"PATH=/opt/sdme/bin" + searchPath, "DEBIAN=/opt/trees/debian/root"}
+	h.env = []string{"PATH=/opt/sdme/bin:/opt/sdme/tests/fixtures" + searchPath, "DEBIAN=/opt/trees/debian/root"}
 	h.boot = func() error {
 		err := h.start(`mount -t tmpfs tmpfs /run; mount --make-rshared /
 			export SYSTEMD_SECCOMP=0 SYSTEMD_NSPAWN_UNIFIED_HIERARCHY=1 SYSTEMD_NSPAWN_API_VFS_WRITABLE=network

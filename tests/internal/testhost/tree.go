@@ -87,7 +87,7 @@ func (t Tree) Build() error {
 	if err := run("unshare", append(args, "trixie", filepath.Join(staged.Path, "root"), mirror)...); err != nil {
 		return err
 	}
-	return staged.Commit()
+	return cmp.Or(staged.Sync(), staged.Rename())
 }
 
 // Prepare builds every tree that is missing.

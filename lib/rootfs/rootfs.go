@@ -1,0 +1,204 @@
+// Package rootfs is the catalogue of root filesystems that containers are made from.
+package rootfs
+
+import (
+	"context"
+	"errors"
+	"os"
+	"path/filepath"
+	"time"
+
+	"sdme/lib/container"
+	"sdme/lib/fault"
+	"sdme/lib/lock"
+	"sdme/lib/name"
+	"sdme/lib/state"
+	"sdme/lib/text"
+	"sdme/lib/tree"
+	"sdme/lib/txn"
+)
+
+const kind = "root filesystem"
+
+// Store is the root filesystems of one data directory.
+type Store struct{ Containers *container.Store }
+
+// Meta is what is known of where a tree came from. A tree needs none.
+type Meta struct {
+	Created int64
+	Source  string
+	Digest  string
+	Size    int64
+	// ImageConfig is the "config" object of an OCI image, as JSON.
+	ImageConfig string
+}
+
+func (m *Meta) fields() []state.Field {
+	return []state.Field{
+		state.Int("CREATED", &m.Created), state.String("SOURCE", &m.Source), state.String("DIGEST", &m.Digest),
+		state.Int("SIZE", &m.Size), state.String("IMAGE_CONFIG", &m.ImageConfig),
+	}
+}
+
+func (s Store) dir() string { return filepath.Join(s.Containers.Config.Datadir, "fs") }
+
+// Path is the folder of a root filesystem.
+func (s Store) Path(name string) string { return filepath.Join(s.dir(), name) }
+
+func (s Store) metaPath(name string) string { return filepath.Join(s.dir(), "."+name+".meta") }
+
+// Exists reports whether there is a root filesystem of this name.
+func (s Store) Exists(fs string) bool {
+	_, err := os.Lstat(s.Path(fs))
+	return name.Check(kind, fs) == nil && err == nil
+}
+
+// Names lists the root filesystems in order.
+func (s Store) Names() ([]string, error) {
+	entries, err := os.ReadDir(s.dir())
+	if err != nil && !tree.Absent(err) {
+		return nil, err
+	}
+	var names []string
+	for _, entry := range entries {
+		if name.Check(kind, entry.Name()) == nil {
+			names = append(names, entry.Name())
+		}
+	}
+	return names, nil
+}
+
+// Meta reads what is known of a root filesystem.
+func (s Store) Meta(name string) (m Meta, err error) {
+	if _, err = state.Read(s.metaPath(name), m.fields()...); tree.Absent(err) {
+		err = nil
+	}
+	return m, err
+}
+
+// Lock locks a root filesystem that exists.
+func (s Store) Lock(ctx context.Context, fs string, mode lock.Mode) (*lock.Lock, error) {
+	if err := name.Check(kind, fs); err != nil {
+		return nil, err
+	}
+	held, err := lock.In(s.Containers.Config.Datadir).Take(ctx, "fs", fs, mode)
+	if err != nil || s.Exists(fs) {
+		return held, err
+	}
+	held.Release()
+	names, _ := s.Names() // only for a suggestion
+	missing := fault.Errorf("no root filesystem is named %q", fs).Hint("list them with: sdme fs ls")
+	if near := text.Nearest(fs, names); near != "" {
+		missing = missing.Hint("did you mean %s?", near)
+	}
+	return nil, missing
+}
+
+// Users maps each root filesystem to the containers that are made from it.
+func (s Store) Users() (map[string][]string, error) {
+	containers, err := s.Containers.List()
+	users := map[string][]string{}
+	for _, c := range containers {
+		for _, fs := range c.RootFilesystems() {
+			users[fs] = append(users[fs], c.Name)
+		}
+	}
+	return users, err
+}
+
+func (s Store) checkUnused(name string) error {
+	users, err := s.Users()
+	if names := users[name]; len(names) > 0 {
+		pronoun := "them"
+		if len(names) == 1 {
+			pronoun = "it"
+		}
+		return fault.Errorf("%q is the root filesystem of %s", name, text.And(names)).Hint("remove %s first: sdme rm %s", pronoun, text.Shell(names...))
+	}
+	return err
+}
+
+// Remove deletes a root filesystem that no container uses.
+func (s Store) Remove(ctx context.Context, name string) error {
+	held, err := s.Lock(ctx, name, lock.Exclusive)
+	if err != nil && !(errors.Is(err, lock.ErrNoRoom) && s.Exists(name)) {
+		return err
+	}
+	defer held.Release()
+	if err := s.checkUnused(name); err != nil {
+		return err
+	}
+	if err := tree.RemoveAll(s.metaPath(name)); err != nil {
+		return err
+	}
+	return txn.Discard(s.Path(name))
+}
+
+// Draft is a root filesystem in the making. Its name is locked, and nothing of
+// it shows until Commit.
+type Draft struct {
+	store  Store
+	name   string
+	held   *lock.Lock
+	staged *txn.Txn
+}
+
+// Begin starts a draft. Replace allows it to take the place of one that is not in use.
+func (s Store) Begin(ctx context.Context, fs, work string, replace bool) (*Draft, error) {
+	if err := name.Check(kind, fs); err != nil {
+		return nil, err
+	}
+	if err := s.Containers.Prepare("fs"); err != nil {
+		return nil, err
+	}
+	held, err := lock.In(s.Containers.Config.Datadir).Take(ctx, "fs", fs, lock.Exclusive)
+	if err != nil {
+		return nil, err
+	}
+	d := &Draft{store: s, name: fs, held: held}
+	if s.Exists(fs) && !replace {
+		err = fault.Errorf("root filesystem %q already exists", fs).Hint("choose another name, or replace it with -f")
+	} else if s.Exists(fs) {
+		err = s.checkUnused(fs)
+	}
+	if err == nil {
+		d.staged, err = txn.Begin(s.Path(fs), work)
+	}
+	if err != nil {
+		held.Release()
+		return nil, err
+	}
+	return d, nil
+}
+
+// Dir is a folder to work in, on the filesystem where the result belongs.
+func (d *Draft) Dir() string { return d.staged.Path }
+
+// Commit makes a tree that lies in Dir the root filesystem.
+func (d *Draft) Commit(ctx context.Context, root string, meta Meta) error {
+	if err := d.staged.Sync(); err != nil {
+		return err
+	}
+	if err := context.Cause(ctx); err != nil {
+		return err
+	}
+	meta.Created = time.Now().Unix()
+	pending := filepath.Join(d.Dir(), "meta")
+	if err := (state.File{}).Write(pending, meta.fields()...); err != nil {
+		return err
+	}
+	// A crash from here on may leave a tree with no record, but never with another's.
+	if err := tree.RemoveAll(d.store.metaPath(d.name)); err != nil {
+		return err
+	}
+	if err := d.staged.Place(root); err != nil {
+		return err
+	}
+	return txn.Move(pending, d.store.metaPath(d.name))
+}
+
+// Close removes what is left in Dir, and unlocks the name.
+func (d *Draft) Close() {
+	d.staged.Abort()
+	d.held.Release()
+}

@@ -1,0 +1,110 @@
+// Package testkit holds what the tests of several modules need.
+package testkit
+
+import (
+	"crypto/sha256"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"golang.org/x/sys/unix"
+)
+
+// NeedRoot skips a test that cannot run, unless every test has to.
+func NeedRoot(t testing.TB) {
+	t.Helper()
+	if !testing.Short() && os.Geteuid() == 0 {
+		return
+	}
+	if os.Getenv("SDME_TEST_ALL") != "" {
+		t.Fatal("this test needs root, and may not be skipped")
+	}
+	t.Skip("run with: sudo make test")
+}
+
+// Reporter is the part of testing.T that rapid.T has too.
+type Reporter interface {
+	Helper()
+	Fatalf(format string, args ...any)
+}
+
+// Must ends a test on an error.
+func Must(t Reporter, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatalf("%v", err)
+	}
+}
+
+// File is all that can be seen of one path.
+type File struct {
+	Mode, UID, GID uint32
+	Mtime          int64
+	// Content is a file's digest, a symlink's target or a device's number.
+	Content, Xattrs string
+	// First is the first name of the same inode.
+	First string
+}
+
+// Snapshot describes a tree by a plain walk that shares no code with the product.
+func Snapshot(t Reporter, dir string) map[string]File {
+	t.Helper()
+	files, first := map[string]File{}, map[uint64]string{}
+	Must(t, filepath.WalkDir(dir, func(path string, _ fs.DirEntry, err error) error {
+		var st unix.Stat_t
+		Must(t, err)
+		Must(t, unix.Lstat(path, &st))
+		name := filepath.Join("/", strings.TrimPrefix(path, dir))
+		f := File{Mode: st.Mode, UID: st.Uid, GID: st.Gid, Mtime: st.Mtim.Nano(), Xattrs: xattrs(t, path)}
+		switch st.Mode & unix.S_IFMT {
+		case unix.S_IFDIR:
+			files[name] = f
+			return nil
+		case unix.S_IFREG:
+			data, err := os.ReadFile(path)
+			Must(t, err)
+			f.Content = fmt.Sprintf("%d:%.8x", len(data), sha256.Sum256(data))
+		case unix.S_IFLNK:
+			f.Content, err = os.Readlink(path)
+		default:
+			f.Content = fmt.Sprint(st.Rdev)
+		}
+		if first[st.Ino] == "" {
+			first[st.Ino] = name
+		}
+		f.First = first[st.Ino]
+		files[name] = f
+		return err
+	}))
+	return files
+}
+
+func xattrs(t Reporter, path string) string {
+	buf := make([]byte, 4096)
+	n, err := unix.Llistxattr(path, buf)
+	Must(t, err)
+	var all []string
+	for name := range strings.FieldsFuncSeq(string(buf[:n]), func(r rune) bool { return r == 0 }) {
+		n, err := unix.Lgetxattr(path, name, buf)
+		Must(t, err)
+		all = append(all, fmt.Sprintf("%s=%q", name, buf[:n]))
+	}
+	slices.Sort(all)
+	return strings.Join(all, " ")
+}
+
+// Same ends a test unless two snapshots are equal.
+func Same(t Reporter, got, want map[string]File) {
+	t.Helper()
+	for _, side := range []map[string]File{got, want} {
+		for name := range side {
+			if got[name] != want[name] {
+				t.Fatalf("%q:\n got %+v\nwant %+v", name, got[name], want[name])
+			}
+		}
+	}
+}

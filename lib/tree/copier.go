@@ -1,0 +1,79 @@
+package tree
+
+import (
+	"cmp"
+	"io"
+	"os"
+	"sync/atomic"
+
+	"golang.org/x/sys/unix"
+)
+
+// Hurry is for a new tree that is synced at its end. Writeback starts along the
+// way, and files are filled on another thread while the next ones are made.
+func (w *Writer) Hurry() {
+	w.disk.eager = true
+	w.later = &copier{jobs: make(chan copyJob, 64), done: make(chan struct{})}
+	go w.later.run(w)
+}
+
+// copier fills open files from open files. Names are not its business, so the
+// order in which they come and go stays exact. Nil takes no work.
+type copier struct {
+	jobs    chan copyJob
+	done    chan struct{}
+	closed  bool
+	failed  atomic.Bool
+	failure error
+}
+
+type copyJob struct {
+	from, to int
+	entry    *Entry
+}
+
+// take reports whether it has taken fd over.
+func (c *copier) take(fd int, e *Entry, content io.Reader) bool {
+	source, isFile := content.(*os.File)
+	// After a failure the writer does the work, and so meets the cause itself.
+	if c == nil || !isFile || len(e.Xattrs) > 0 || c.closed || c.failed.Load() {
+		return false
+	}
+	from, err := unix.FcntlInt(source.Fd(), unix.F_DUPFD_CLOEXEC, 0)
+	if err == nil {
+		c.jobs <- copyJob{from, fd, e}
+	}
+	return err == nil
+}
+
+func (c *copier) run(w *Writer) {
+	defer close(c.done)
+	d := disk{root: w.root, eager: true}
+	defer d.flushing.Wait()
+	for job := range c.jobs {
+		source := os.NewFile(uintptr(job.from), job.entry.Path)
+		err := c.failure
+		if err == nil {
+			err = d.fill(job.to, job.entry, source)
+		}
+		if err == nil {
+			err = w.setAttributes(job.to, job.entry)
+		}
+		source.Close()
+		if err = cmp.Or(err, unix.Close(job.to)); err != nil && !c.failed.Swap(true) {
+			c.failure = pathError("write", job.entry.Path, err)
+		}
+	}
+}
+
+func (c *copier) wait() error {
+	if c == nil {
+		return nil
+	}
+	if !c.closed {
+		c.closed = true
+		close(c.jobs)
+	}
+	<-c.done
+	return c.failure
+}

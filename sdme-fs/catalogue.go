@@ -1,0 +1,118 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"strings"
+
+	"sdme/lib/cli"
+	"sdme/lib/distro"
+	"sdme/lib/size"
+	"sdme/lib/text"
+	"sdme/lib/txn"
+	"sdme/sdme-fs/internal/image"
+)
+
+// row is a root filesystem as scripts see it.
+type row struct {
+	Name       string   `json:"name"`
+	OS         string   `json:"os"`
+	Containers []string `json:"containers"`
+	Size       *int64   `json:"size"`
+	Source     string   `json:"source"`
+	Digest     string   `json:"digest"`
+	Base       string   `json:"base"`
+}
+
+func lsVerb() cli.Verb {
+	var listing cli.Listing
+	return cli.Verb{
+		Name: "ls", Aliases: []string{"list"}, Summary: "List root filesystems",
+		Usage: "[--json | --json-pretty | -q]", Examples: "sudo sdme fs ls", Flags: listing.Register,
+		Run: func(_ context.Context, env *cli.Env, _ []string) error { return list(env, listing) },
+	}
+}
+
+func list(env *cli.Env, listing cli.Listing) error {
+	store := catalogue(env)
+	names, err := store.Names()
+	if err != nil {
+		return err
+	}
+	users, err := store.Users()
+	if err != nil {
+		return err
+	}
+	var rows []row
+	for _, name := range names {
+		meta, err := store.Meta(name)
+		if err != nil {
+			env.Warnf("%v", err)
+		}
+		r := row{Name: name, OS: distro.Read(store.Path(name)).String(), Containers: cli.NonNil(users[name]), Source: meta.Source, Digest: meta.Digest}
+		if meta.Size > 0 {
+			r.Size = &meta.Size
+		}
+		rows = append(rows, r)
+	}
+	type column = cli.Column[row]
+	return cli.List(env, listing, rows,
+		column{Header: "NAME", Cell: func(r row) string { return r.Name }},
+		column{Header: "SIZE", Cell: func(r row) string {
+			if r.Size == nil {
+				return ""
+			}
+			return size.Bytes(*r.Size).Human()
+		}},
+		column{Header: "CONTAINERS", Cell: func(r row) string { return strings.Join(r.Containers, ",") }},
+		column{Header: "OS", Cell: func(r row) string { return r.OS }},
+	)
+}
+
+func rmVerb() cli.Verb {
+	var all, force bool
+	return cli.Verb{
+		Name: "rm", Summary: "Remove root filesystems that no container uses",
+		Usage: "NAME... | --all  [-f]", MaxArgs: cli.Many, Examples: "sudo sdme fs rm ubuntu",
+		Flags: func(f *cli.Flags) {
+			f.Bool(&all, "a, all", "remove every one, after asking")
+			f.Bool(&force, "f, force", "do not ask")
+		},
+		Run: func(ctx context.Context, env *cli.Env, names []string) error {
+			names, err := cli.NamesOrAll(names, all, catalogue(env).Names)
+			if err == nil && all && !force && len(names) > 0 {
+				err = env.Confirm(ctx, fmt.Sprintf("remove %s?", text.And(names)), "-f")
+			}
+			if err != nil {
+				return err
+			}
+			return env.ForEach(ctx, names, func(name string) error { return catalogue(env).Remove(ctx, name) })
+		},
+	}
+}
+
+func gcVerb() cli.Verb {
+	return cli.Verb{
+		Name: "gc", Summary: "Remove what interrupted commands left behind",
+		About:    "Prints each path that it removes. Work that is still going on is left alone.",
+		Examples: "sudo sdme fs gc", Run: collect,
+	}
+}
+
+func collect(ctx context.Context, env *cli.Env, _ []string) error {
+	dirs := image.NewCache(env.Config).Folders()
+	for _, dir := range []string{"fs", "state", "containers"} {
+		dirs = append(dirs, filepath.Join(env.Config.Datadir, dir))
+	}
+	removed, err := env.Containers.Sweep(ctx)
+	for _, dir := range dirs {
+		more, failed := txn.Sweep(dir)
+		removed, err = append(removed, more...), errors.Join(err, failed)
+	}
+	for _, path := range removed {
+		fmt.Println(text.Printable(path))
+	}
+	return err
+}

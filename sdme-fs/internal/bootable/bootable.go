@@ -1,0 +1,145 @@
+// Package bootable makes a root filesystem boot as a container.
+package bootable
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+
+	"sdme/lib/cli"
+	"sdme/lib/distro"
+	"sdme/lib/fault"
+	"sdme/lib/text"
+	"sdme/lib/tree"
+	"sdme/sdme-fs/internal/disk"
+)
+
+// installers has, for each family, the commands that add systemd, D-Bus and login support.
+var installers = map[string][]string{
+	"debian": {
+		"apt-get update",
+		"apt-get install -y --no-install-recommends systemd systemd-sysv dbus libpam-systemd login " +
+			"$(apt-cache show systemd-resolved >/dev/null 2>&1 && echo systemd-resolved)",
+		"apt-get clean",
+	},
+	"fedora": {
+		`dnf=$(command -v dnf || command -v microdnf || command -v yum) && $dnf install -y systemd systemd-pam dbus util-linux pam && ` +
+			`{ $dnf install -y systemd-networkd systemd-resolved || true; } && $dnf clean all`,
+	},
+	"arch": {"pacman -Syu --noconfirm --needed systemd systemd-sysvcompat dbus util-linux pam"},
+	"suse": {"zypper --non-interactive install --no-recommends systemd dbus-1 util-linux pam", "zypper clean --all"},
+}
+
+const login = "login support"
+
+// missing lists what a tree lacks.
+func missing(root *tree.Root) (lacks []string) {
+	has := func(paths ...string) bool { return slices.ContainsFunc(paths, root.Exists) }
+	// NixOS has all in its store, and makes /etc when it boots.
+	if has("/nix/store") && has("/sbin/init") {
+		return nil
+	}
+	if !has("/usr/lib/systemd/systemd", "/lib/systemd/systemd") {
+		lacks = append(lacks, "systemd")
+	}
+	if !has("/usr/bin/dbus-daemon", "/bin/dbus-daemon", "/usr/bin/dbus-broker") {
+		lacks = append(lacks, "D-Bus")
+	}
+	if !has("/etc/pam.d/login", "/usr/lib/pam.d/login", "/usr/etc/pam.d/login") {
+		lacks = append(lacks, login)
+	}
+	return lacks
+}
+
+// essential is false if all that is missing can be done without.
+func essential(lacks []string) bool { return len(lacks) > 0 && lacks[0] != login }
+
+// Make installs what the tree in dir lacks, if policy (auto, yes or no) allows,
+// and undoes what would break its boot. It reports whether it ran any command.
+func Make(ctx context.Context, env *cli.Env, dir, policy string) (installed bool, err error) {
+	root, err := tree.OpenRoot(dir)
+	if err != nil {
+		return false, err
+	}
+	defer root.Close()
+	if !slices.ContainsFunc([]string{"/usr", "/bin", "/sbin", "/nix"}, root.Exists) {
+		return false, fault.Errorf("this is not a root filesystem: it has no /usr or /bin").Hint("import a distribution's root, or an image of one")
+	}
+	lacks := missing(root)
+	if essential(lacks) || len(lacks) > 0 && policy == "yes" {
+		if err := install(ctx, env, dir, policy, lacks); err != nil {
+			return false, err
+		}
+		installed, lacks = true, missing(root)
+	}
+	if essential(lacks) {
+		return false, fault.Errorf("the tree still has no %s", text.And(lacks)).
+			Hint("set the commands that add that: sdme config set distros.%s.import_prehook COMMAND", distro.Read(dir).Family())
+	} else if len(lacks) > 0 {
+		env.Warnf("the tree has no %s, so shells in it get no login session; --install-packages yes adds it", login)
+	}
+	return installed, adapt(root)
+}
+
+func install(ctx context.Context, env *cli.Env, dir, policy string, lacks []string) error {
+	release := distro.Read(dir)
+	commands, configured := env.Config.Hook(release.Family(), "import_prehook")
+	if !configured {
+		commands = installers[release.Family()]
+	}
+	problem := fmt.Sprintf("the tree (%s) has no %s", release, text.And(lacks))
+	switch {
+	case len(commands) == 0 && !essential(lacks):
+		return nil
+	case len(commands) == 0:
+		return fault.Errorf("%s, so it cannot boot, and sdme knows no way to add that", problem).
+			Hint("use a distribution that has systemd (Debian, Ubuntu, Fedora, Arch, openSUSE), or set the commands that add it: sdme config set distros.%s.import_prehook COMMAND", release.Family())
+	case policy == "no":
+		return fault.Errorf("%s, so it cannot boot", problem).Hint("let sdme add that: --install-packages yes")
+	case policy != "yes":
+		if err := env.Confirm(ctx, problem+"; install that?", "--install-packages yes"); err != nil {
+			return err
+		}
+	}
+	env.Notef("installing %s", text.And(lacks))
+	return Run(ctx, env, dir, commands)
+}
+
+// adapt undoes what a tree was given for a life as an app's image, or as a VM.
+func adapt(root *tree.Root) (err error) {
+	for unit := range strings.FieldsSeq("systemd-logind.service systemd-resolved.service systemd-networkd.service systemd-networkd.socket " +
+		"systemd-journald.service systemd-user-sessions.service dbus.service dbus.socket dbus-org.freedesktop.login1.service") {
+		if target, _ := root.Readlink("/etc/systemd/system/" + unit); target == os.DevNull {
+			err = errors.Join(err, root.RemoveAll("/etc/systemd/system/"+unit))
+		}
+	}
+	// It would spend minutes in search of a cloud.
+	if root.Exists("/etc/cloud/cloud.cfg") && !root.Exists("/etc/cloud/cloud-init.disabled") {
+		err = errors.Join(err, root.WriteFile("/etc/cloud/cloud-init.disabled", nil, 0o644))
+	}
+	return errors.Join(err,
+		commentOut(root, "/etc/fstab", func(f []string) bool { return disk.IsDevice(f[0]) || len(f) > 2 && f[2] == "swap" }),
+		commentOut(root, "/etc/crypttab", func([]string) bool { return true }))
+}
+
+// commentOut disables the lines of a table that are about disks.
+func commentOut(root *tree.Root, path string, aboutDisk func(fields []string) bool) error {
+	content, err := root.ReadFile(path, 1<<20)
+	if err != nil {
+		return nil // then systemd cannot read it either
+	}
+	var out strings.Builder
+	for line := range strings.Lines(string(content)) {
+		if fields := strings.Fields(line); len(fields) > 0 && fields[0][0] != '#' && aboutDisk(fields) {
+			out.WriteString("# a container has no disks: ")
+		}
+		out.WriteString(line)
+	}
+	if out.Len() == len(content) {
+		return nil
+	}
+	return root.WriteFile(path, []byte(out.String()), 0o644)
+}

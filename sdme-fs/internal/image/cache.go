@@ -1,0 +1,126 @@
+package image
+
+import (
+	"cmp"
+	"errors"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"sdme/lib/config"
+	"sdme/lib/size"
+	"sdme/lib/state"
+	"sdme/lib/tree"
+	"sdme/lib/txn"
+	"sdme/sdme-fs/internal/fetch"
+)
+
+// Cache keeps blobs by digest, and what tags meant. A blob's time is that of its
+// last use. Blobs are checked when they are read, so they need no sync; and one
+// that is removed while it is open stays readable, so readers need no lock.
+type Cache struct {
+	dir string
+	// Limit is the size that Trim keeps to.
+	Limit size.Bytes
+}
+
+// NewCache returns the configured cache.
+func NewCache(cfg *config.Config) *Cache {
+	return &Cache{cmp.Or(cfg.CacheDir, filepath.Join(cfg.Datadir, "cache", "oci")), cfg.CacheMaxSize}
+}
+
+// Dir is where the cache is.
+func (c *Cache) Dir() string { return c.dir }
+
+func (c *Cache) blobPath(digest string) string {
+	return filepath.Join(c.dir, "blobs", strings.Replace(digest, ":", "/", 1))
+}
+
+// Folders lists those that files are staged in.
+func (c *Cache) Folders() []string {
+	return []string{c.blobPath("sha256:"), c.blobPath("sha512:"), filepath.Join(c.dir, "tags")}
+}
+
+func (c *Cache) tagPath(reference string) string {
+	return filepath.Join(c.dir, "tags", strings.TrimPrefix(fetch.Digest([]byte(reference)), "sha256:"))
+}
+
+// tag returns the digest that a tag had, and when, if its manifest is still here.
+func (c *Cache) tag(reference string) (digest string, when time.Time) {
+	var fetched int64
+	_, err := state.Read(c.tagPath(reference), state.String("DIGEST", &digest), state.Int("FETCHED", &fetched))
+	if err != nil || fetch.CheckDigest(digest) != nil {
+		return "", when
+	}
+	if _, err := os.Stat(c.blobPath(digest)); err != nil {
+		return "", when
+	}
+	return digest, time.Unix(fetched, 0)
+}
+
+func (c *Cache) setTag(reference string, manifest []byte) (string, error) {
+	digest, now := fetch.Digest(manifest), time.Now().Unix()
+	for _, path := range []string{c.blobPath(digest), c.tagPath(reference)} {
+		if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
+			return "", err
+		}
+	}
+	if err := txn.WriteFile(c.blobPath(digest), manifest, 0o600); err != nil {
+		return "", err
+	}
+	return digest, state.File{}.Write(c.tagPath(reference), state.String("REFERENCE", &reference), state.String("DIGEST", &digest), state.Int("FETCHED", &now))
+}
+
+// Cached is a blob in the cache.
+type Cached struct {
+	Digest   string    `json:"digest"`
+	Size     int64     `json:"size"`
+	LastUsed time.Time `json:"last_used"`
+}
+
+// List returns the blobs, the most lately used first.
+func (c *Cache) List() (blobs []Cached, total size.Bytes, err error) {
+	for _, algorithm := range []string{"sha256:", "sha512:"} {
+		entries, err := os.ReadDir(c.blobPath(algorithm))
+		if err != nil && !tree.Absent(err) {
+			return nil, 0, err
+		}
+		for _, entry := range entries {
+			if info, err := entry.Info(); err == nil && fetch.CheckDigest(algorithm+entry.Name()) == nil {
+				blobs = append(blobs, Cached{algorithm + entry.Name(), info.Size(), info.ModTime()})
+				total += size.Bytes(info.Size())
+			}
+		}
+	}
+	slices.SortStableFunc(blobs, func(a, b Cached) int { return b.LastUsed.Compare(a.LastUsed) })
+	return blobs, total, nil
+}
+
+// Trim removes the least lately used blobs until the rest fit the limit, and
+// returns how much that freed.
+func (c *Cache) Trim() (freed size.Bytes, err error) {
+	blobs, total, err := c.List()
+	for _, b := range slices.Backward(blobs) {
+		if total-freed > c.Limit || c.Limit == 0 {
+			err = errors.Join(err, tree.RemoveAll(c.blobPath(b.Digest)))
+			freed += size.Bytes(b.Size)
+		}
+	}
+	for _, dir := range c.Folders() {
+		_, failed := txn.Sweep(dir)
+		err = errors.Join(err, failed)
+	}
+	tags, _ := os.ReadDir(filepath.Join(c.dir, "tags")) // no folder, no tags
+	for _, entry := range tags {
+		var reference string
+		path := filepath.Join(c.dir, "tags", entry.Name())
+		if _, failed := state.Read(path, state.String("REFERENCE", &reference)); failed == nil && path == c.tagPath(reference) {
+			if digest, _ := c.tag(reference); digest == "" {
+				err = errors.Join(err, tree.RemoveAll(path))
+			}
+		}
+	}
+	return freed, err
+}

@@ -1,0 +1,71 @@
+package image
+
+import (
+	"fmt"
+	"os"
+	"os/user"
+	"path/filepath"
+	"strings"
+
+	dockerconfig "github.com/docker/cli/cli/config"
+	"github.com/google/go-containerregistry/pkg/authn"
+	"github.com/google/go-containerregistry/pkg/name"
+
+	"sdme/lib/fault"
+	"sdme/lib/text"
+)
+
+// loginFiles lists where docker login and podman login keep credentials: for
+// root, and for the user who ran sudo.
+func loginFiles() []string {
+	files := []string{os.Getenv("REGISTRY_AUTH_FILE")}
+	under := func(dir string, names ...string) {
+		for _, name := range names {
+			if dir != "" {
+				files = append(files, filepath.Join(dir, name))
+			}
+		}
+	}
+	under(os.Getenv("DOCKER_CONFIG"), "config.json")
+	under(os.Getenv("XDG_RUNTIME_DIR"), "containers/auth.json")
+	under(fmt.Sprintf("/run/containers/%d", os.Getuid()), "auth.json")
+	under(os.Getenv("HOME"), ".docker/config.json", ".config/containers/auth.json")
+	if caller, err := user.Lookup(os.Getenv("SUDO_USER")); err == nil {
+		under("/run/user/"+caller.Uid, "containers/auth.json")
+		under(caller.HomeDir, ".docker/config.json", ".config/containers/auth.json")
+	}
+	return files
+}
+
+// credentials finds the login for a repository, if there is one.
+func (r Registries) credentials(repo name.Repository) (authn.Authenticator, error) {
+	keys := []string{repo.RegistryStr()}
+	if repo.RegistryStr() == name.DefaultRegistry {
+		if r.Config.DockerUser != "" && r.Config.DockerToken != "" {
+			return &authn.Basic{Username: r.Config.DockerUser, Password: r.Config.DockerToken}, nil
+		}
+		keys = []string{authn.DefaultAuthKey, "docker.io"}
+	}
+	for _, path := range loginFiles() {
+		content, err := text.ReadFile(path)
+		if err != nil {
+			continue
+		}
+		file, err := dockerconfig.LoadFromReader(strings.NewReader(content))
+		if err != nil {
+			return nil, fault.Errorf("cannot read the logins in %s", path).Hint("mend or remove that file")
+		}
+		for _, key := range keys {
+			login, err := file.GetAuthConfig(key)
+			if err != nil {
+				r.Notes.Debugf("the credential helper of %s: %v", path, err)
+			} else if login.Username != "" || login.IdentityToken != "" || login.RegistryToken != "" {
+				r.Notes.Debugf("using the login for %s in %s", key, path)
+				return authn.FromConfig(authn.AuthConfig{
+					Username: login.Username, Password: login.Password, IdentityToken: login.IdentityToken, RegistryToken: login.RegistryToken,
+				}), nil
+			}
+		}
+	}
+	return authn.Anonymous, nil
+}
