@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"path/filepath"
 	"strings"
 
 	"sdme/lib/cli"
@@ -88,7 +87,7 @@ func rmVerb() cli.Verb {
 			if err != nil {
 				return err
 			}
-			return env.ForEach(ctx, names, func(name string) error { return catalogue(env).Remove(ctx, name) })
+			return cli.Each(ctx, env, names, func(name string) error { return catalogue(env).Remove(ctx, name) })
 		},
 	}
 }
@@ -102,10 +101,7 @@ func gcVerb() cli.Verb {
 }
 
 func collect(ctx context.Context, env *cli.Env, _ []string) error {
-	dirs := image.NewCache(env.Config).Folders()
-	for _, dir := range []string{"fs", "state", "containers"} {
-		dirs = append(dirs, filepath.Join(env.Config.Datadir, dir))
-	}
+	dirs := append(image.NewCache(env.Config).Folders(), env.Containers.StagingFolders()...)
 	removed, err := env.Containers.Sweep(ctx)
 	for _, dir := range dirs {
 		more, failed := txn.Sweep(dir)

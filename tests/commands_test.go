@@ -82,7 +82,8 @@ func keep(ts *testscript.TestScript, _ bool, args []string) {
 	ts.Setenv(args[0], value)
 }
 
-// term open | type LINE | key KEY | resize COLUMNS ROWS | shows REGEXP drives bash in tmux.
+// term open | type LINE | key KEY | resize COLUMNS ROWS | shows REGEXP drives bash
+// in tmux. "paints" is "shows" with the escape codes of colours.
 func term(ts *testscript.TestScript, _ bool, args []string) {
 	tmux := func(args ...string) string {
 		out, err := quietly(ts, append([]string{"tmux", "-S", "/run/test-terminal", "-f", os.DevNull}, args...)...)
@@ -102,10 +103,11 @@ func term(ts *testscript.TestScript, _ bool, args []string) {
 		tmux("send-keys", args[1])
 	case "resize":
 		tmux("resize-window", "-x", args[1], "-y", args[2])
-	case "shows":
+	case "shows", "paints":
+		flags := map[string]string{"shows": "-p", "paints": "-pe"}[args[0]]
 		pattern, screen := regexp.MustCompile("(?m)"+args[1]), ""
 		poll(ts, func() bool {
-			screen = strings.TrimSpace(tmux("capture-pane", "-p"))
+			screen = strings.TrimSpace(tmux("capture-pane", flags))
 			return pattern.MatchString(screen)
 		}, func() string { return "the terminal shows:\n" + screen })
 	default:

@@ -68,7 +68,7 @@ func TestToolsAreSmallAndStatic(t *testing.T) {
 var layers = strings.Fields(`
 	testkit fault text size name toolset unitfile tree mount terminal systemd distro
 	lock txn state config
-	host container rootfs session
+	host container rootfs place session
 	cli launch`)
 
 func TestImportsPointOneWay(t *testing.T) {

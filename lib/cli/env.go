@@ -109,27 +109,27 @@ func (e *Env) Report(err error) {
 	e.Notef("hint: %s", hint)
 }
 
-// ForEach tries every name, reports each failure, and then fails if any did.
-func (e *Env) ForEach(ctx context.Context, names []string, do func(name string) error) error {
+// Each tries every item, reports each failure, and then fails if any did.
+func Each[T any](ctx context.Context, env *Env, items []T, do func(T) error) error {
 	var result error
-	for _, name := range names {
+	for _, item := range items {
 		err := context.Cause(ctx)
 		if err == nil {
-			err = do(name)
+			err = do(item)
 		}
-		if err != nil && (len(names) == 1 || ctx.Err() != nil) {
+		if err != nil && (len(items) == 1 || ctx.Err() != nil) {
 			return err
 		} else if err != nil {
-			e.Report(err)
+			env.Report(err)
 			result = fault.Exit(fault.Failure)
 		}
 	}
 	return result
 }
 
-// EachContainer is ForEach for the containers that the names are the start of.
+// EachContainer is Each for the containers that the names are the start of.
 func (e *Env) EachContainer(ctx context.Context, names []string, do func(*container.Container) error) error {
-	return e.ForEach(ctx, names, func(name string) error {
+	return Each(ctx, e, names, func(name string) error {
 		c, err := e.Containers.Find(name)
 		if err != nil {
 			return err

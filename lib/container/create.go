@@ -159,7 +159,16 @@ func (c *Container) build() error {
 		return err
 	}
 	defer staged.Abort()
-	written, err := c.seed(staged.Path)
+	var private []string
+	if c.Rootfs == "" {
+		if private, err = c.planClone(); err != nil {
+			return err
+		}
+	}
+	written, err := c.seed(staged.Path, private)
+	if err == nil {
+		_, err = c.seed(filepath.Join(staged.Path, seedDir), private)
+	}
 	if err != nil {
 		return err
 	}

@@ -50,6 +50,12 @@ func (c *Container) RootFilesystems() []string {
 // or compares a container's files works from this list.
 func (c *Container) Layers() []Layer { return c.layersIn(c.Dir()) }
 
+// seedDir holds a second copy of the upper layers as they were made, which never changes.
+const seedDir = "seed"
+
+// Seed is Layers as they were before the container first ran.
+func (c *Container) Seed() []Layer { return c.layersIn(filepath.Join(c.Dir(), seedDir)) }
+
 func (c *Container) layersIn(dir string) []Layer {
 	layers := []Layer{{"/", c.Base(), dir}}
 	for _, point := range c.Submounts {

@@ -59,3 +59,11 @@ func (s *Store) Sweep(ctx context.Context) (removed []string, err error) {
 	}
 	return removed, err
 }
+
+// StagingFolders lists the folders of the data directory in which work is staged.
+func (s *Store) StagingFolders() (dirs []string) {
+	for _, dir := range []string{"fs", "state", "containers", "builds", "volumes"} {
+		dirs = append(dirs, s.path(dir))
+	}
+	return dirs
+}

@@ -34,10 +34,15 @@ func (c *Container) MountRoot(ctx context.Context, resolvConf string) error {
 		return err
 	}
 	defer held.Release()
+	base, err := c.lockBase(ctx)
+	if err != nil {
+		return err
+	}
+	defer base.Release()
 	if err := c.UnmountRoot(ctx); err != nil {
 		return err
 	}
-	root, warnings, err := c.assemble()
+	root, warnings, err := c.assemble(false)
 	if err != nil {
 		return err
 	}
@@ -79,7 +84,7 @@ func (c *Container) UnmountRoot(ctx context.Context) error {
 
 // assemble mounts every layer on the merged folder. A submount that cannot be
 // mounted gives a warning.
-func (c *Container) assemble() (root *tree.Root, warnings []string, err error) {
+func (c *Container) assemble(readOnly bool) (root *tree.Root, warnings []string, err error) {
 	layers := c.Layers()
 	if err := os.MkdirAll(c.merged(), 0o755); err != nil {
 		return nil, nil, err
@@ -89,7 +94,7 @@ func (c *Container) assemble() (root *tree.Root, warnings []string, err error) {
 		return nil, nil, err
 	}
 	defer target.Close()
-	if err := c.mountLayer(layers[0], target); err != nil {
+	if err := c.mountLayer(layers[0], target, readOnly); err != nil {
 		return nil, nil, fmt.Errorf("cannot mount the root of %q: %w", c.Name, err)
 	}
 	if root, err = tree.OpenRoot(c.merged()); err != nil {
@@ -99,7 +104,7 @@ func (c *Container) assemble() (root *tree.Root, warnings []string, err error) {
 		err := root.MkdirAll(layer.Point)
 		if err == nil {
 			if target, err = root.Open(layer.Point, unix.O_PATH|unix.O_DIRECTORY); err == nil {
-				err = c.mountLayer(layer, target)
+				err = c.mountLayer(layer, target, readOnly)
 				target.Close()
 			}
 		}
@@ -110,7 +115,7 @@ func (c *Container) assemble() (root *tree.Root, warnings []string, err error) {
 	return root, warnings, nil
 }
 
-func (c *Container) mountLayer(layer Layer, target *os.File) error {
+func (c *Container) mountLayer(layer Layer, target *os.File, readOnly bool) error {
 	// A volatile mount leaves a mark there that would bar the next one.
 	if err := errors.Join(tree.RemoveAll(filepath.Join(layer.work(), "work", "incompat")), os.MkdirAll(layer.work(), 0o700)); err != nil {
 		return err
@@ -124,7 +129,7 @@ func (c *Container) mountLayer(layer Layer, target *os.File) error {
 		defer dir.Close()
 		dirs[i] = dir
 	}
-	return mount.Overlay{Lower: dirs[0], Upper: dirs[1], Work: dirs[2], Volatile: c.Ephemeral}.Mount(target)
+	return mount.Overlay{Lower: dirs[0], Upper: dirs[1], Work: dirs[2], Volatile: c.Ephemeral, ReadOnly: readOnly}.Mount(target)
 }
 
 const resolvHeader = "# Written by sdme at each start. Remove this line to keep your own changes.\n"
@@ -135,7 +140,7 @@ func (c *Container) writeResolvConf(root *tree.Root, source string) error {
 	const path = "/etc/resolv.conf"
 	var current []byte
 	if st, err := root.Lstat(path); err == nil && st.Mode&unix.S_IFMT == unix.S_IFREG {
-		if current, _ = root.ReadFile(path, 1<<20); len(current) > 0 && !strings.HasPrefix(string(current), resolvHeader) {
+		if current, _ = root.ReadFile(path, 1<<20); len(current) > 0 && !IsManagedResolvConf(current) {
 			return nil
 		}
 	}

@@ -31,22 +31,16 @@ type seeder struct {
 }
 
 // seed makes the container's layers in dir, and lists the files that it wrote.
-func (c *Container) seed(dir string) ([]string, error) {
+// Private are the paths of the host that a clone must not see.
+func (c *Container) seed(dir string, private []string) ([]string, error) {
 	base, err := tree.OpenRoot(c.Base())
 	if err != nil {
 		return nil, err
 	}
 	defer base.Close()
-	var private []string
-	if c.Rootfs == "" {
-		if private, err = c.planClone(); err != nil {
-			return nil, err
-		}
-	}
 	s := &seeder{base: base, layers: c.layersIn(dir)}
-	s.try(os.Mkdir(filepath.Join(dir, "merged"), 0o755))
 	for _, layer := range s.layers {
-		s.try(os.MkdirAll(layer.work(), 0o700))
+		s.try(os.MkdirAll(layer.Dir, 0o700))
 		s.mirror(layer.Point, layer.Upper())
 	}
 	for _, path := range c.OpaqueDirs {
@@ -70,15 +64,14 @@ func (c *Container) seed(dir string) ([]string, error) {
 	return s.written, s.err
 }
 
-// hostsMark ends the line that sdme adds to /etc/hosts.
-const hostsMark = " # added by sdme"
+func hostsLine(name string) string { return "127.0.1.1\t" + name + " # added by sdme\n" }
 
 // hostsFile lets the container's name resolve, without which sudo complains.
 func hostsFile(base, name string) string {
 	if base = strings.TrimRight(base, "\n"); base == "" {
 		base = "127.0.0.1\tlocalhost\n::1\tlocalhost"
 	}
-	return base + "\n127.0.1.1\t" + name + hostsMark + "\n"
+	return base + "\n" + hostsLine(name)
 }
 
 func (s *seeder) try(err error) {

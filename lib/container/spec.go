@@ -27,6 +27,8 @@ type Spec struct {
 	Enabled   bool
 	Restart   string
 
+	// KeepTmp makes /tmp a folder like any other, for a build.
+	KeepTmp    bool
 	OpaqueDirs []string
 	Masked     []string
 	Binds      []Bind
@@ -44,6 +46,7 @@ func (s *Spec) fields() []state.Field {
 		state.Bool("EPHEMERAL", &s.Ephemeral),
 		state.Bool("ENABLED", &s.Enabled),
 		state.String("RESTART_POLICY", &s.Restart),
+		state.Bool("KEEP_TMP", &s.KeepTmp),
 		state.Strings("OPAQUE_DIRS", ',', &s.OpaqueDirs),
 		state.Strings("MASKED_SERVICES", ',', &s.Masked),
 		state.Values("BINDS", '|', &s.Binds, ParseBind, Bind.String),

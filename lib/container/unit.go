@@ -1,7 +1,6 @@
 package container
 
 import (
-	"fmt"
 	"time"
 
 	"sdme/lib/unitfile"
@@ -79,6 +78,9 @@ func (s *Spec) dropIn(at site) string {
 	for _, device := range at.devices {
 		f.Set("DeviceAllow", device+" rw")
 	}
+	if s.KeepTmp {
+		f.Set("Environment", "SYSTEMD_NSPAWN_TMPFS_TMP=0")
+	}
 	if s.Restart == "on-failure" {
 		f.Set("Restart", "on-failure")
 		f.Set("RestartSec", 1)
@@ -111,14 +113,18 @@ func (s *Spec) nspawnCommand(at site) []string {
 	for _, variable := range s.Env {
 		argv = append(argv, "--setenv="+variable)
 	}
+	masked := []string{"console-getty.service", "dev-hugepages.mount", "sys-fs-fuse-connections.mount", "systemd-remount-fs.service"}
+	if s.KeepTmp {
+		argv, masked = append(argv, "--bind-ro=/dev/null:/run/tmpfiles.d/tmp.conf"), append(masked, "tmp.mount")
+	}
 
 	// The rest is for the container's systemd.
 	argv = append(argv, "--", "systemd.show_status=error")
 	if s.LogLevel != "" {
 		argv = append(argv, "systemd.log_level="+s.LogLevel)
 	}
-	for _, idle := range []string{"console-getty.service", "dev-hugepages.mount", "sys-fs-fuse-connections.mount", "systemd-remount-fs.service"} {
-		argv = append(argv, fmt.Sprintf("systemd.mask=%s", idle))
+	for _, unit := range masked {
+		argv = append(argv, "systemd.mask="+unit)
 	}
 	return argv
 }

@@ -67,8 +67,14 @@ func InNamespaces(files []string, fn func() error) error {
 
 // Clone returns a detached copy of the mounts on and below path. They last as
 // long as the descriptor, unless it is attached.
-func Clone(path string) (*os.File, error) {
-	fd, err := unix.OpenTree(unix.AT_FDCWD, path, unix.OPEN_TREE_CLONE|unix.OPEN_TREE_CLOEXEC|unix.AT_RECURSIVE)
+func Clone(path string) (*os.File, error) { return clone(path, unix.AT_RECURSIVE) }
+
+// CloneOne is Clone without what is mounted below path. It shows what an overlay
+// sees of a lower folder.
+func CloneOne(path string) (*os.File, error) { return clone(path, 0) }
+
+func clone(path string, flags uint) (*os.File, error) {
+	fd, err := unix.OpenTree(unix.AT_FDCWD, path, unix.OPEN_TREE_CLONE|unix.OPEN_TREE_CLOEXEC|flags)
 	if err != nil {
 		return nil, &os.PathError{Op: "clone the mount of", Path: path, Err: err}
 	}

@@ -16,6 +16,7 @@ type Overlay struct {
 	Lower, Upper, Work *os.File
 	// Volatile skips every sync, for data that is thrown away anyway.
 	Volatile bool
+	ReadOnly bool
 }
 
 // Mount puts the overlay on an open folder.
@@ -28,7 +29,11 @@ func (o Overlay) Mount(target *os.File) error {
 	if o.Volatile {
 		options += ",volatile"
 	}
-	return os.NewSyscallError("mount overlayfs", unix.Mount("overlay", tree.FDPath(target), "overlay", 0, options))
+	var flags uintptr
+	if o.ReadOnly {
+		flags = unix.MS_RDONLY
+	}
+	return os.NewSyscallError("mount overlayfs", unix.Mount("overlay", tree.FDPath(target), "overlay", flags, options))
 }
 
 // UnfitForUpper names the filesystem at path if overlayfs cannot write to it.

@@ -29,6 +29,8 @@ type Meta struct {
 	Source  string
 	Digest  string
 	Size    int64
+	// Platform is that of the image that it came from, such as linux/arm64.
+	Platform string
 	// ImageConfig is the "config" object of an OCI image, as JSON.
 	ImageConfig string
 }
@@ -36,7 +38,7 @@ type Meta struct {
 func (m *Meta) fields() []state.Field {
 	return []state.Field{
 		state.Int("CREATED", &m.Created), state.String("SOURCE", &m.Source), state.String("DIGEST", &m.Digest),
-		state.Int("SIZE", &m.Size), state.String("IMAGE_CONFIG", &m.ImageConfig),
+		state.Int("SIZE", &m.Size), state.String("PLATFORM", &m.Platform), state.String("IMAGE_CONFIG", &m.ImageConfig),
 	}
 }
 

@@ -28,6 +28,7 @@ type process struct {
 	Command
 	program string
 	account account
+	group   string
 	pam     bool
 }
 
@@ -40,7 +41,8 @@ type account struct {
 }
 
 func plan(root *tree.Root, cmd Command) (*process, error) {
-	p := &process{Command: cmd, account: lookUpUser(root, cmp.Or(cmd.User, "root"))}
+	name, group, _ := strings.Cut(cmd.User, ":")
+	p := &process{Command: cmd, account: lookUpUser(root, cmp.Or(name, "root")), group: group}
 	p.pam = cmd.Login && cmd.TTY && (root.Exists("/etc/pam.d/login") || root.Exists("/usr/lib/pam.d/login"))
 	if cmd.TTY {
 		inherited := []string{"TERM=xterm"}

@@ -19,7 +19,7 @@ import (
 type Command struct {
 	// Argv is the command. Without one, the user's login shell runs.
 	Argv []string
-	// User is a name or ID in the container. Empty means root.
+	// User is USER or USER:GROUP in the container, by name or ID. Empty means root.
 	User string
 	// Dir is the working directory. Empty means the user's home.
 	Dir string

@@ -53,7 +53,7 @@ func (p *process) runUnit(ctx context.Context, leader *container.Leader, bus *sy
 	switch {
 	case code == exitExec:
 		return code, p.whyNotExecuted(leader.Root)
-	case (code == exitUser || code == exitGroup) && !p.account.local:
+	case (code == exitUser || code == exitGroup) && (!p.account.local || p.group != ""):
 		return 0, fault.Errorf("the container has no user %q", p.User).Hint("choose one of its users with --user")
 	case code == exitPAM && p.pam && time.Since(began) < 5*time.Second:
 		fmt.Fprint(relay.Files[2], "sdme: PAM refused the login, so this shell has no session\n")
@@ -100,6 +100,7 @@ func (p *process) properties(relay *terminal.Relay) []systemd.Property {
 		set("TasksMax", ^uint64(0)),
 		set("LogLevelMax", int32(4)), // warnings: a command is not worth lines in the journal
 		set("User", p.account.Name),
+		set("Group", p.group),
 		set("WorkingDirectory", cmp.Or(p.Dir, "-~")),
 		set("Environment", p.Env),
 	}

@@ -91,3 +91,6 @@ func (r *Root) RemoveAll(name string) error {
 	defer unix.Close(dir)
 	return removeAt(dir, path.Base(name))
 }
+
+// Sync makes all that was written to the root's filesystem durable.
+func (r *Root) Sync() error { return pathError("sync", r.dir.Name(), unix.Syncfs(int(r.dir.Fd()))) }

@@ -5,10 +5,14 @@ import (
 	"crypto/rand"
 	"errors"
 	"io"
+	"maps"
 	"path"
+	"slices"
 	"strings"
 
 	"golang.org/x/sys/unix"
+
+	"sdme/lib/text"
 )
 
 // Writer makes entries into files under a root, exactly, whatever their paths
@@ -296,4 +300,28 @@ func (w *Writer) finish(fd int, f *folder) error {
 		return nil
 	}
 	return pathError("finish", f.entry.Path, w.setAttributes(fd, f.entry))
+}
+
+// Fill has produce write a new tree into the folder dir, and returns the writer for its counts.
+func Fill(dir string, produce func(Sink) error) (*Writer, error) {
+	root, err := OpenRoot(dir)
+	if err != nil {
+		return nil, err
+	}
+	defer root.Close()
+	w := NewWriter(root)
+	defer w.Close()
+	w.Hurry()
+	if err := produce(w.Add); err != nil {
+		return nil, err
+	}
+	return w, w.Finish()
+}
+
+// Losses says which attributes could not be kept, or is empty.
+func (w *Writer) Losses() string {
+	if len(w.Lost) == 0 {
+		return ""
+	}
+	return "these attributes could not be kept: " + text.Printable(text.And(slices.Sorted(maps.Keys(w.Lost))))
 }

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
+
+	"golang.org/x/sys/unix"
 )
 
 // WriteFile replaces a file durably, with exactly the given mode.
@@ -35,8 +37,8 @@ func SyncPath(path string) error {
 
 // Move renames durably.
 func Move(from, to string) error {
-	if err := os.Rename(from, to); err != nil {
-		return err
+	if err := unix.Rename(from, to); err != nil { // unlike os.Rename, it replaces an empty folder
+		return &os.LinkError{Op: "rename", Old: from, New: to, Err: err}
 	}
 	return SyncPath(filepath.Dir(to))
 }

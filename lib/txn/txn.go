@@ -167,3 +167,14 @@ func Sweep(dir string) (removed []string, err error) {
 	})
 	return removed, err
 }
+
+// SweepFor removes what a killed command staged for one path, in a folder that is not ours to sweep.
+func SweepFor(final, kind string) {
+	prefix, _, _ := strings.Cut(filepath.Base(stagingPath(final, kind, 0)), marker)
+	_ = Stale(filepath.Dir(final), func(path string) error { // what stays does no harm to the next attempt
+		if strings.HasPrefix(filepath.Base(path), prefix+marker) {
+			return tree.RemoveAll(path)
+		}
+		return nil
+	})
+}

@@ -69,3 +69,8 @@ func (r Registries) credentials(repo name.Repository) (authn.Authenticator, erro
 	}
 	return authn.Anonymous, nil
 }
+
+// fixedLogin is a keychain with one answer.
+type fixedLogin struct{ authn.Authenticator }
+
+func (f fixedLogin) Resolve(authn.Resource) (authn.Authenticator, error) { return f.Authenticator, nil }

@@ -225,3 +225,17 @@ func (img *Image) blame(ctx context.Context, layer blob, err error) error {
 	}
 	return err
 }
+
+// ParseConfig reads the settings that are stored with a root filesystem. Where
+// they have no PATH, they get the usual one.
+func ParseConfig(stored string) (config v1.Config, err error) {
+	if stored != "" {
+		if err := json.Unmarshal([]byte(stored), &config); err != nil {
+			return config, fmt.Errorf("the root filesystem's IMAGE_CONFIG is damaged: %w", err)
+		}
+	}
+	if !slices.ContainsFunc(config.Env, func(variable string) bool { return strings.HasPrefix(variable, "PATH=") }) {
+		config.Env = append(config.Env, "PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin")
+	}
+	return config, nil
+}

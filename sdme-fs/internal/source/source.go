@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"maps"
 	"os"
 	"path"
 	"path/filepath"
@@ -152,7 +151,7 @@ func (j *Job) fromImage(ctx context.Context, img *image.Image) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	j.Meta.Digest, j.Meta.ImageConfig = img.Digest, string(config)
+	j.Meta.Digest, j.Meta.Platform, j.Meta.ImageConfig = img.Digest, j.Platform.String(), string(config)
 	return j.write(func(into *archive.Unpacker) error { return img.Unpack(ctx, into, j.bars) })
 }
 
@@ -180,7 +179,7 @@ func (j *Job) write(fill func(*archive.Unpacker) error) (string, error) {
 		return "", err
 	}
 	if j.Meta.Size = into.Bytes; len(into.Lost) > 0 {
-		j.warnings = append(j.warnings, "these attributes could not be kept: "+text.Printable(text.And(slices.Sorted(maps.Keys(into.Lost)))))
+		j.warnings = append(j.warnings, into.Losses())
 	}
 	return dir, nil
 }

@@ -37,7 +37,7 @@ func (o *options) run(ctx context.Context, env *cli.Env, names []string) error {
 	if err != nil {
 		return err
 	}
-	return env.ForEach(ctx, names, func(name string) error {
+	return cli.Each(ctx, env, names, func(name string) error {
 		c, err := env.Containers.Get(name)
 		if err != nil {
 			return err

@@ -1,0 +1,72 @@
+package container
+
+import (
+	"os"
+	"path/filepath"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"sdme/lib/tree"
+)
+
+// IsManagedResolvConf reports whether a resolv.conf is still sdme's, and not the user's.
+func IsManagedResolvConf(content []byte) bool {
+	return strings.HasPrefix(string(content), resolvHeader)
+}
+
+// Anonymous returns the edits that rid the container's files of its identity,
+// and of the masks that sdme gave it. What the user has changed since stays.
+func (c *Container) Anonymous(view *tree.Root) (tree.Edits, error) {
+	base, err := tree.OpenRoot(c.Base())
+	if err != nil {
+		return nil, err
+	}
+	defer base.Close()
+	edits := tree.Edits{}
+	at := func(path string) string {
+		dir, _ := view.Resolve(filepath.Dir(path)) // a loop gives a path that matches nothing
+		return filepath.Join(dir, filepath.Base(path))
+	}
+	read := func(root *tree.Root, path string) []byte {
+		content, _ := root.ReadFile(path, 64<<20) // what cannot be read is not sdme's
+		return content
+	}
+	// A clone's base is the host, whose files are an identity too.
+	restore := func(path string) {
+		edits[at(path)] = tree.Edit{}
+		if e, err := base.Entry(path); err == nil && c.Rootfs != "" && !e.IsDir() {
+			edits[at(path)] = tree.Edit{Entry: e, Content: read(base, path)}
+		}
+	}
+	if string(read(view, "/etc/hostname")) == c.Name+"\n" {
+		restore("/etc/hostname")
+	}
+	if IsManagedResolvConf(read(view, "/etc/resolv.conf")) {
+		restore("/etc/resolv.conf")
+	}
+	if hosts, line := string(read(view, "/etc/hosts")), hostsLine(c.Name); hosts == hostsFile(string(read(base, "/etc/hosts")), c.Name) && c.Rootfs != "" {
+		restore("/etc/hosts")
+	} else if strings.Contains(hosts, line) {
+		edits[at("/etc/hosts")] = tree.FileEdit(strings.Replace(hosts, line, "", 1), 0o644)
+	}
+	for _, unit := range c.Masked {
+		if target, _ := view.Readlink(filepath.Join(unitDir, unit)); target == os.DevNull {
+			restore(filepath.Join(unitDir, unit))
+		}
+	}
+	// Empty, this file asks for a new ID. Absent, it would also ask for first-boot set-up.
+	edits[at("/etc/machine-id")] = tree.FileEdit("", 0o444)
+	for _, path := range []string{"/var/lib/systemd/random-seed", "/var/lib/systemd/credential.secret"} {
+		edits[at(path)] = tree.Edit{}
+	}
+	for dir, prefix := range map[string]string{"/var/log/journal": "", "/var/tmp": "systemd-private-", "/tmp": "systemd-private-"} {
+		names, _ := view.ReadDir(dir) // no folder, nothing to drop
+		for _, name := range names {
+			if st, err := view.Lstat(dir + "/" + name); err == nil && strings.HasPrefix(name, prefix) && st.Mode&unix.S_IFMT == unix.S_IFDIR {
+				edits[at(dir+"/"+name)] = tree.Edit{}
+			}
+		}
+	}
+	return edits, nil
+}

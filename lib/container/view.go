@@ -1,0 +1,117 @@
+package container
+
+import (
+	"context"
+	"os"
+
+	"golang.org/x/sys/unix"
+
+	"sdme/lib/lock"
+	"sdme/lib/mount"
+	"sdme/lib/tree"
+)
+
+// View is a container's files, whether or not it runs. While it is open, the
+// container cannot be removed, and a start waits.
+type View struct {
+	*tree.Root
+	// Live says that the container is running, and may change them meanwhile.
+	Live bool
+
+	detached *os.File
+	locks    []*lock.Lock
+}
+
+// Close releases the view.
+func (v *View) Close() {
+	if v.Root != nil {
+		v.Root.Close()
+	}
+	v.detached.Close()
+	for _, held := range v.locks {
+		held.Release()
+	}
+}
+
+// lockBase keeps the container's root filesystem from being written to.
+func (c *Container) lockBase(ctx context.Context) (*lock.Lock, error) {
+	if c.Rootfs == "" {
+		return nil, nil
+	}
+	return c.store.locks().Wait(ctx, "fs", c.Rootfs, lock.Shared)
+}
+
+// View opens the container's overlays, without what is mounted inside it. Those
+// of a stopped container are mounted where nothing else can see them.
+func (c *Container) View(ctx context.Context, writable bool) (*View, error) {
+	v := &View{}
+	hold := func(held *lock.Lock, err error) error {
+		v.locks = append(v.locks, held)
+		return err
+	}
+	err := hold(c.Lock(ctx, lock.Shared))
+	if err == nil {
+		err = c.Damage()
+	}
+	if err == nil {
+		err = hold(c.lockBase(ctx))
+	}
+	// A mount that is there can be shared. Making one takes the layers to oneself.
+	for _, mode := range []lock.Mode{lock.Shared, lock.Exclusive} {
+		if err == nil {
+			err = hold(c.store.locks().Wait(ctx, "layers", c.Name, mode))
+		}
+		if err != nil {
+			break
+		}
+		if v.Root = c.openMounted(ctx); v.Root != nil {
+			v.Live = true
+			return v, nil
+		} else if mode == lock.Shared {
+			v.locks[len(v.locks)-1].Release()
+		}
+	}
+	if err == nil {
+		err = mount.Privately(func() error { return c.mountView(v, writable) })
+	}
+	if err != nil {
+		v.Close()
+		return nil, err
+	}
+	return v, nil
+}
+
+func (c *Container) mountView(v *View, writable bool) error {
+	root, warnings, err := c.assemble(!writable)
+	if err != nil {
+		return err
+	}
+	root.Close()
+	for _, warning := range warnings {
+		c.store.Notes.Warnf("%s", warning)
+	}
+	// The namespace lasts until its thread has ended, which nobody can wait for.
+	defer unix.Unmount(c.merged(), unix.MNT_DETACH) //nolint:errcheck // it goes with the namespace anyway
+	if v.detached, err = mount.Clone(c.merged()); err == nil {
+		v.Root, err = tree.OpenRoot(tree.FDPath(v.detached))
+	}
+	return err
+}
+
+// openMounted opens the root that the container's unit has mounted, if it has.
+func (c *Container) openMounted(ctx context.Context) *tree.Root {
+	h := c.store.Host
+	if h.Attach(ctx) != nil {
+		return nil
+	}
+	root, err := tree.OpenRoot(h.Path(h.Inside(c.merged())))
+	if err != nil {
+		return nil
+	}
+	var fs unix.Statfs_t
+	if unix.Statfs(root.Path(), &fs) != nil || fs.Type != unix.OVERLAYFS_SUPER_MAGIC {
+		root.Close()
+		return nil
+	}
+	return root
+}

@@ -1,0 +1,177 @@
+// Package place opens what users write as PATH, NAME:/path or fs:NAME:/path.
+package place
+
+import (
+	"context"
+	"errors"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"sdme/lib/container"
+	"sdme/lib/fault"
+	"sdme/lib/lock"
+	"sdme/lib/name"
+	"sdme/lib/rootfs"
+	"sdme/lib/text"
+	"sdme/lib/tree"
+)
+
+// Place is a path on the host, in a container or in a root filesystem.
+type Place struct {
+	Container, Rootfs string
+	// Path is absolute, and keeps a final "/" or "/.", which mean something.
+	Path string
+	// Root is what Path is in, once the place is open.
+	Root *tree.Root
+
+	typed, datadir string
+}
+
+// Parse reads a place. A path of the host with a colon can be written ./a:b.
+func Parse(s string) *Place {
+	p := &Place{typed: s, Path: s}
+	prefix, rest, _ := strings.Cut(s, ":")
+	if fs, path, found := strings.Cut(rest, ":"); prefix == "fs" && found && name.Check("", fs) == nil {
+		p.Rootfs, p.Path = fs, path
+	} else if name.Check("", prefix) == nil && prefix != s {
+		p.Container, p.Path = prefix, rest
+	}
+	if p.Path != "" && !filepath.IsAbs(p.Path) {
+		cwd := ""
+		if p.OnHost() {
+			cwd, _ = os.Getwd() // without one, the path is not found
+		}
+		p.Path = cwd + "/" + p.Path
+	}
+	return p
+}
+
+func (p *Place) String() string { return p.typed }
+
+// OnHost reports whether the place is a path of the host.
+func (p *Place) OnHost() bool { return p.Container == "" && p.Rootfs == "" }
+
+// Open sets Root. A running container is seen as its processes see it.
+func (p *Place) Open(ctx context.Context, store *container.Store, writable bool) (release func(), err error) {
+	switch {
+	case p.Rootfs != "":
+		return p.openRootfs(ctx, store, writable)
+	case p.Container != "":
+		return p.openContainer(ctx, store, writable)
+	}
+	p.datadir = store.Config.Datadir
+	if p.Root, err = tree.OpenRoot("/"); err != nil {
+		return nil, err
+	}
+	return func() { p.Root.Close() }, nil
+}
+
+func (p *Place) openContainer(ctx context.Context, store *container.Store, writable bool) (func(), error) {
+	c, err := store.Find(p.Container)
+	if err != nil {
+		return nil, err
+	}
+	view, err := c.View(ctx, writable)
+	if err != nil {
+		return nil, err
+	}
+	p.Root = view.Root
+	leader, err := c.Leader(ctx)
+	if err != nil {
+		return view.Close, nil
+	}
+	p.Root = leader.Root
+	return func() { leader.Close(); view.Close() }, nil
+}
+
+func (p *Place) openRootfs(ctx context.Context, store *container.Store, writable bool) (func(), error) {
+	catalogue, mode := rootfs.Store{Containers: store}, lock.Shared
+	if writable {
+		mode = lock.Exclusive
+	}
+	held, err := catalogue.Lock(ctx, p.Rootfs, mode)
+	if err == nil && writable {
+		err = checkUnmounted(ctx, catalogue, p.Rootfs)
+	}
+	if err == nil {
+		p.Root, err = tree.OpenRoot(catalogue.Path(p.Rootfs))
+	}
+	if err != nil {
+		held.Release()
+		return nil, err
+	}
+	return func() { p.Root.Close(); held.Release() }, nil
+}
+
+// checkUnmounted refuses a lower layer that is in use: what an overlay then
+// shows is undefined.
+func checkUnmounted(ctx context.Context, catalogue rootfs.Store, fs string) error {
+	users, err1 := catalogue.Users()
+	status, err2 := catalogue.Containers.Statuses(ctx)
+	if err := errors.Join(err1, err2); err != nil {
+		return err
+	}
+	var running []string
+	for _, user := range users[fs] {
+		if status(user).Up() {
+			running = append(running, user)
+		}
+	}
+	if len(running) > 0 {
+		return fault.Errorf("%q is mounted under %s", fs, text.And(running)).Hint("first run: sdme stop %s", text.Shell(running...))
+	}
+	return nil
+}
+
+// CheckWritable refuses a path of the host, free of symlinks, that is in a layer.
+func (p *Place) CheckWritable(real string) error {
+	datadir, _ := filepath.EvalSymlinks(p.datadir) // with none, there are no layers
+	for dir, way := range map[string]string{"containers": "NAME:/path", "fs": "fs:NAME:/path"} {
+		if p.OnHost() && datadir != "" && tree.Within(real, filepath.Join(datadir, dir)) {
+			return fault.Errorf("%s is in a layer, which may be mounted", text.Printable(real)).Hint("write it as %s", way)
+		}
+	}
+	return nil
+}
+
+// OpenBoth opens a source and a destination. If they are in one tree, they get one Root.
+func OpenBoth(ctx context.Context, store *container.Store, from, to *Place) (release func(), err error) {
+	var base string
+	for _, p := range []*Place{from, to} {
+		if p.Container == "" {
+			continue
+		}
+		c, err := store.Find(p.Container)
+		if err != nil {
+			return nil, err
+		}
+		if p.Container = c.Name; p == from {
+			base = c.Rootfs
+		}
+	}
+	if base != "" && base == to.Rootfs {
+		return nil, fault.Errorf("%q is mounted under %s while that is read", base, from.Container).
+			Hint("copy to the host first, or make a new root filesystem: sdme fs commit %s NAME", from.Container)
+	}
+	if from.Container == to.Container && from.Rootfs == to.Rootfs {
+		release, err = to.Open(ctx, store, true)
+		from.Root = to.Root
+		return release, err
+	}
+	// Two copies in opposite directions must not each wait for the other.
+	first, second := from, to
+	if to.Container < from.Container {
+		first, second = to, from
+	}
+	releaseFirst, err := first.Open(ctx, store, first == to)
+	if err != nil {
+		return nil, err
+	}
+	releaseSecond, err := second.Open(ctx, store, second == to)
+	if err != nil {
+		releaseFirst()
+		return nil, err
+	}
+	return func() { releaseSecond(); releaseFirst() }, nil
+}

@@ -1,0 +1,103 @@
+package main
+
+import (
+	"bufio"
+	"fmt"
+	"os"
+
+	"golang.org/x/sys/unix"
+
+	"sdme/lib/cli"
+	"sdme/lib/fault"
+	"sdme/lib/terminal"
+	"sdme/lib/text"
+	"sdme/sdme-diff/internal/changes"
+)
+
+// format is the flags that choose the output.
+type format struct{ stat, nameOnly, patch, json, pretty bool }
+
+func (f *format) register(flags *cli.Flags) {
+	flags.Bool(&f.stat, "stat", "print only the counts")
+	flags.Bool(&f.nameOnly, "name-only", "print only the paths")
+	flags.Bool(&f.patch, "p, patch", "print a unified diff")
+	flags.Bool(&f.json, "json", "print JSON on one line")
+	flags.Bool(&f.pretty, "json-pretty", "print indented JSON")
+}
+
+type printer struct {
+	format
+	*bufio.Writer
+	onTerminal, colour bool
+	counts             map[string]int
+	records            []record
+}
+
+// record is a change as scripts see it.
+type record struct {
+	Path   string `json:"path"`
+	Change string `json:"change"`
+	Type   string `json:"type"`
+	Binary bool   `json:"binary"`
+}
+
+func (f format) printer() (*printer, error) {
+	chosen := 0
+	for _, given := range []bool{f.stat, f.nameOnly, f.patch, f.json || f.pretty} {
+		if given {
+			chosen++
+		}
+	}
+	if chosen > 1 {
+		return nil, fault.Usagef("give only one of --stat, --name-only, -p and --json")
+	}
+	p := &printer{format: f, Writer: bufio.NewWriter(os.Stdout), onTerminal: terminal.Is(os.Stdout), counts: map[string]int{}}
+	p.colour = p.onTerminal && os.Getenv("NO_COLOR") == "" && os.Getenv("TERM") != "dumb"
+	return p, nil
+}
+
+// The colours, as SGR parameters.
+const plain, bold, red, green, yellow, cyan = "", "1", "31", "32", "33", "36"
+
+func (p *printer) line(colour, line string) {
+	if p.colour && colour != plain {
+		line = "\x1b[" + colour + "m" + line + "\x1b[m"
+	}
+	fmt.Fprintln(p, line)
+}
+
+func typeName(n *changes.Node) string {
+	return map[uint32]string{
+		unix.S_IFREG: "file", unix.S_IFDIR: "directory", unix.S_IFLNK: "symlink",
+		unix.S_IFCHR: "device", unix.S_IFBLK: "device", unix.S_IFIFO: "fifo", unix.S_IFSOCK: "socket",
+	}[n.Type()]
+}
+
+func (p *printer) add(c changes.Change) error {
+	switch p.counts[c.Kind()]++; {
+	case p.stat:
+	case p.nameOnly:
+		p.line(plain, text.Printable(c.Path))
+	case p.patch:
+		p.writePatch(c)
+	case p.json || p.pretty:
+		p.records = append(p.records, record{c.Path, c.Kind(), typeName(c.Latest()), c.Latest().Binary()})
+	default:
+		line := c.Kind() + "\t" + text.Printable(c.Path)
+		if c.Latest().Binary() {
+			line += " (binary)"
+		}
+		p.line(map[string]string{"A": green, "M": yellow, "D": red}[c.Kind()], line)
+	}
+	_, err := p.Write(nil) // the writer keeps its first error
+	return err
+}
+
+func (p *printer) finish() error {
+	if p.json || p.pretty {
+		return cli.PrintJSON(cli.NonNil(p.records), p.pretty)
+	} else if p.stat {
+		fmt.Fprintf(p, "%d added, %d modified, %d deleted\n", p.counts["A"], p.counts["M"], p.counts["D"])
+	}
+	return p.Flush()
+}

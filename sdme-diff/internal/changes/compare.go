@@ -1,0 +1,146 @@
+package changes
+
+import (
+	"bytes"
+	"context"
+	"io"
+	"maps"
+	"path"
+
+	"golang.org/x/sys/unix"
+)
+
+// Change is a path at which two sides differ. Its nodes are valid during the visit only.
+type Change struct {
+	Path     string
+	Old, New *Node
+}
+
+// Kind is A, M or D.
+func (c Change) Kind() string {
+	switch {
+	case c.Old == nil:
+		return "A"
+	case c.New == nil:
+		return "D"
+	}
+	return "M"
+}
+
+// Latest is the new node, or the old one of a deletion.
+func (c Change) Latest() *Node {
+	if c.New == nil {
+		return c.Old
+	}
+	return c.New
+}
+
+// Comparison is one walk over two stacks.
+type Comparison struct {
+	// Enter says whether a path, or anything below it, is of interest. Nil means all.
+	Enter func(path string) bool
+	Visit func(Change) error
+}
+
+// Run visits every change, in the order of a sorted walk. Times are no change.
+func (c Comparison) Run(ctx context.Context, from, to *Stack) error {
+	a, err := from.top(from.layers[0])
+	if err != nil {
+		return err
+	}
+	defer a.close()
+	b, err := to.top(to.layers[0])
+	if err != nil {
+		return err
+	}
+	defer b.close()
+	return c.compare(ctx, "/", a, b)
+}
+
+func (c Comparison) compare(ctx context.Context, at string, a, b *Node) error {
+	same, err := equal(a, b)
+	if err == nil && !same {
+		err = c.Visit(Change{at, a, b})
+	}
+	if err != nil {
+		return err
+	}
+	names, err := candidates(a, b)
+	for _, name := range names {
+		if err == nil && (c.Enter == nil || c.Enter(path.Join(at, name))) {
+			err = c.descend(ctx, at, name, a, b)
+		}
+	}
+	return err
+}
+
+func (c Comparison) descend(ctx context.Context, at, name string, a, b *Node) (err error) {
+	if a, err = a.child(name); err != nil {
+		return err
+	}
+	defer a.close()
+	if b, err = b.child(name); err != nil {
+		return err
+	}
+	defer b.close()
+	if err := context.Cause(ctx); err != nil {
+		return err
+	}
+	return c.compare(ctx, path.Join(at, name), a, b)
+}
+
+func equal(a, b *Node) (bool, error) {
+	switch {
+	case a == nil || b == nil:
+		return a == b, nil
+	case a.Mode != b.Mode || a.UID != b.UID || a.GID != b.GID || a.Size != b.Size ||
+		a.Target != b.Target || a.Device != b.Device || !maps.Equal(a.Xattrs, b.Xattrs):
+		return false, nil
+	case a.Type() != unix.S_IFREG || a.Size == 0 || a.inode == b.inode:
+		return true, nil
+	}
+	first, err := a.Open()
+	if err != nil {
+		return false, nil // it has changed even now
+	}
+	defer first.Close()
+	second, err := b.Open()
+	if err != nil {
+		return false, nil
+	}
+	defer second.Close()
+	size := min(a.Size, 256<<10)
+	x, y := make([]byte, size), make([]byte, size)
+	for done := int64(0); done < a.Size; done += size {
+		n, err := first.ReadAt(x, done)
+		if err != nil && err != io.EOF {
+			return false, err
+		}
+		m, err := second.ReadAt(y, done)
+		if err != nil && err != io.EOF {
+			return false, err
+		}
+		if !bytes.Equal(x[:n], y[:m]) {
+			return false, nil
+		}
+	}
+	return true, nil
+}
+
+// Head returns up to limit bytes of a regular file, and nothing of anything else.
+func (n *Node) Head(limit int64) []byte {
+	if n == nil || n.Type() != unix.S_IFREG || n.Size == 0 {
+		return nil
+	}
+	f, err := n.Open()
+	if err != nil {
+		return nil // removed this moment
+	}
+	defer f.Close()
+	data := make([]byte, min(limit, n.Size))
+	read, _ := io.ReadFull(f, data)
+	return data[:read]
+}
+
+// Binary reports whether a file has a NUL among its first bytes.
+func (n *Node) Binary() bool { return bytes.IndexByte(n.Head(8<<10), 0) >= 0 }

@@ -1,0 +1,148 @@
+// Command sdme-diff shows what a container changed.
+package main
+
+import (
+	"context"
+	"path"
+	"slices"
+	"strings"
+
+	"sdme/lib/cli"
+	"sdme/lib/container"
+	"sdme/lib/fault"
+	"sdme/lib/lock"
+	"sdme/lib/tree"
+	"sdme/sdme-diff/internal/changes"
+)
+
+type options struct {
+	format
+	all, exitCode bool
+}
+
+func main() {
+	var opts options
+	cli.Main(cli.Verb{
+		Name: "diff", Summary: "Show what a container changed",
+		Usage: "NAME [OPTIONS] [-- PATH...]\nFROM..TO [OPTIONS] [-- PATH...]", MinArgs: 1, MaxArgs: cli.Many,
+		About: `
+Lists what was added (A), modified (M) and deleted (D) since the container was made, or
+between two containers. Content, type, owner, mode and attributes count; times do not.`,
+		Examples: `
+sudo sdme diff dev
+sudo sdme diff dev -p -- /etc > etc.patch    # applies with: patch -p1
+sudo sdme diff before..after --stat`,
+		Flags: opts.register, Run: opts.run,
+	})
+}
+
+func (o *options) register(f *cli.Flags) {
+	o.format.register(f)
+	f.Bool(&o.all, "all", "also show what sdme and the boot wrote")
+	f.Bool(&o.exitCode, "exit-code", "exit with 1 if there are changes")
+}
+
+func (o *options) run(ctx context.Context, env *cli.Env, args []string) error {
+	out, err := o.printer()
+	if err != nil {
+		return err
+	}
+	var sides []*side
+	for name := range strings.SplitSeq(args[0], "..") {
+		if len(sides) == 2 {
+			return fault.Usagef("%q is neither NAME nor FROM..TO", args[0])
+		}
+		s, err := openSide(ctx, env, name, !o.all)
+		if err != nil {
+			return err
+		}
+		defer s.close()
+		sides = append(sides, s)
+	}
+	first, last := sides[0], sides[len(sides)-1]
+	from := first.now
+	if len(sides) == 1 {
+		from = first.start
+	}
+	paths, noise, found := cleanPaths(args[1:]), changes.NewNoise(first.start, last.start), false
+	err = changes.Comparison{
+		Enter: func(at string) bool {
+			return (o.all || !noise.Covers(at)) && slices.ContainsFunc(paths, func(p string) bool { return tree.Within(at, p) || tree.Within(p, at) })
+		},
+		Visit: func(c changes.Change) error {
+			if !slices.ContainsFunc(paths, func(p string) bool { return tree.Within(c.Path, p) }) {
+				return nil
+			}
+			if !o.all && (noise.Is(c) || len(sides) == 2 && isNeithersDoing(noise, c, first, last)) {
+				return nil
+			}
+			found = true
+			return out.add(c)
+		},
+	}.Run(ctx, from, last.now)
+	if err == nil {
+		err = out.finish()
+	}
+	if err == nil && found && o.exitCode {
+		return fault.Exit(fault.Failure)
+	}
+	return err
+}
+
+func cleanPaths(paths []string) []string {
+	for i := range paths {
+		paths[i] = path.Join("/", paths[i])
+	}
+	if len(paths) == 0 {
+		return []string{"/"}
+	}
+	return paths
+}
+
+// isNeithersDoing recognises a difference between two containers that comes of
+// their identities, or of only the first having booted.
+func isNeithersDoing(noise *changes.Noise, c changes.Change, from, to *side) bool {
+	if !to.start.Agrees(c.Path, c.New) {
+		return false
+	}
+	return noise.Is(changes.Change{Path: c.Path, Old: c.New, New: c.Old}) ||
+		(from.start.Seeded(c.Path) || to.start.Seeded(c.Path)) && from.start.Agrees(c.Path, c.Old)
+}
+
+// side is a container as it is now, and as it started out.
+type side struct {
+	now, start *changes.Stack
+	held       *lock.Lock
+}
+
+// openSide takes the start to be the base, and if seeded also what sdme put on it.
+func openSide(ctx context.Context, env *cli.Env, name string, seeded bool) (s *side, err error) {
+	var c *container.Container
+	if c, err = env.Containers.Find(name); err != nil {
+		return nil, err
+	}
+	s = &side{}
+	if s.held, err = c.Lock(ctx, lock.Shared); err == nil {
+		err = c.Damage()
+	}
+	if err == nil {
+		s.now, err = changes.Open(c.Layers(), true)
+	}
+	if err == nil {
+		s.start, err = changes.Open(c.Seed(), seeded)
+	}
+	if err != nil {
+		s.close()
+		return nil, err
+	}
+	return s, nil
+}
+
+func (s *side) close() {
+	for _, stack := range []*changes.Stack{s.now, s.start} {
+		if stack != nil {
+			stack.Close()
+		}
+	}
+	s.held.Release()
+}

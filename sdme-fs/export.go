@@ -1,0 +1,87 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"path/filepath"
+
+	"sdme/lib/cli"
+	"sdme/lib/fault"
+	"sdme/lib/txn"
+	"sdme/sdme-fs/internal/export"
+)
+
+type exportOptions struct {
+	export.Output
+	timezone string
+	flags    *cli.Flags
+}
+
+func exportVerb() cli.Verb {
+	var opts exportOptions
+	return cli.Verb{
+		Name: "export", Summary: "Write a container or a root filesystem out as a folder, tar or disk",
+		Usage: "NAME|fs:NAME OUTPUT [OPTIONS]", MinArgs: 2, MaxArgs: 2,
+		About: `
+The format follows OUTPUT's extension: .tar, .tar.gz, .tar.bz2, .tar.xz, .tar.zst, .tar.lz4,
+.img or .raw; anything else is a folder, and - is a tar on stdout.`,
+		Examples: `
+sudo sdme fs export web web.tar.zst
+sudo sdme fs export fs:debian debian.img --filesystem btrfs --free-space 2G
+sudo sdme fs export web - | ssh there sudo sdme fs import web -`,
+		Flags: opts.register, Run: opts.run,
+	}
+}
+
+func (o *exportOptions) register(f *cli.Flags) {
+	o.flags = f
+	f.Bool(&o.Replace, "f, force", "replace a file that is there, and do not ask about a clone of the host")
+	f.Choice(&o.Format, "fmt", "write `FORMAT`: dir, tar, tar.gz, tar.bz2, tar.xz, tar.zst, tar.lz4 or raw", export.Formats...)
+	f.String(&o.timezone, "timezone", "set the result's time zone to `TZ`")
+	f.Group("Raw disks")
+	f.Choice(&o.Disk.Filesystem, "filesystem", "(default: default_export_fs)", "ext4", "btrfs")
+	f.Func("s, size", "make the image `SIZE` large (default: 1.5 times the content, plus the free space)", o.Disk.Size.Set)
+	f.Func("free-space", "leave `SIZE` free (default: default_export_free_space)", o.Disk.FreeSpace.Set)
+}
+
+func (o *exportOptions) run(ctx context.Context, env *cli.Env, args []string) error {
+	o.Path = args[1]
+	if err := o.Check(); err != nil {
+		return err
+	}
+	for _, flag := range []string{"filesystem", "size", "free-space"} {
+		if o.flags.Given(flag) && o.Format != "raw" {
+			return fault.Usagef("--%s is for raw disks, and this is a %s", flag, o.Format)
+		}
+	}
+	if o.Disk.Filesystem = cmp.Or(o.Disk.Filesystem, env.Config.ExportFS); !o.flags.Given("free-space") {
+		o.Disk.FreeSpace = env.Config.ExportFreeSpace
+	}
+	subject, err := export.Open(ctx, env, args[0], o.Replace)
+	if err != nil {
+		return err
+	}
+	defer subject.Close()
+	scratch, err := beginScratch(env, "export")
+	if err != nil {
+		return err
+	}
+	defer scratch.Abort()
+	if err := subject.RunHook(ctx, "export_prehook", scratch.Path); err != nil {
+		return err
+	}
+	if o.timezone != "" {
+		if err := subject.SetTimezone(o.timezone); err != nil {
+			return err
+		}
+	}
+	return subject.Write(ctx, o.Output)
+}
+
+// beginScratch makes a folder to work in, which a sweep removes if we cannot.
+func beginScratch(env *cli.Env, work string) (*txn.Txn, error) {
+	if err := env.Containers.Prepare("fs"); err != nil {
+		return nil, err
+	}
+	return txn.Begin(filepath.Join(env.Config.Datadir, "fs", "scratch"), work)
+}

@@ -1,0 +1,183 @@
+// Package export writes a container or a root filesystem out.
+package export
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+
+	"sdme/lib/cli"
+	"sdme/lib/container"
+	"sdme/lib/distro"
+	"sdme/lib/fault"
+	"sdme/lib/lock"
+	"sdme/lib/rootfs"
+	"sdme/lib/tree"
+	"sdme/sdme-fs/internal/bootable"
+	"sdme/sdme-fs/internal/progress"
+)
+
+// Subject is a container's files or a root filesystem, open for reading.
+type Subject struct {
+	// Container is nil for a root filesystem.
+	Container *container.Container
+	// Meta is that of the root filesystem, or of the container's.
+	Meta  rootfs.Meta
+	Root  *tree.Root
+	Edits tree.Edits
+
+	env     *cli.Env
+	walker  tree.Walker
+	release []func()
+}
+
+// Open opens NAME or fs:NAME. A clone of the host takes the user's consent, or force.
+func Open(ctx context.Context, env *cli.Env, name string, force bool) (s *Subject, err error) {
+	s = &Subject{env: env, Edits: tree.Edits{}}
+	catalogue := rootfs.Store{Containers: env.Containers}
+	fs, isRootfs := strings.CutPrefix(name, "fs:")
+	if isRootfs {
+		err = s.openRootfs(ctx, catalogue, fs)
+	} else if s.Container, err = env.Containers.Find(name); err == nil {
+		fs, err = s.Container.Rootfs, s.openContainer(ctx, force)
+	} else if catalogue.Exists(name) {
+		err = fault.Errorf("%w", err).Hint("the root filesystem of that name is written fs:%s", name)
+	}
+	if err == nil && fs != "" {
+		s.Meta, err = catalogue.Meta(fs)
+	}
+	if err != nil {
+		s.Close()
+		return nil, err
+	}
+	return s, nil
+}
+
+func (s *Subject) openRootfs(ctx context.Context, catalogue rootfs.Store, fs string) error {
+	held, err := catalogue.Lock(ctx, fs, lock.Shared)
+	if err != nil {
+		return err
+	}
+	s.release = append(s.release, held.Release)
+	return s.openFolder(catalogue.Path(fs))
+}
+
+func (s *Subject) openFolder(dir string) error {
+	root, err := tree.OpenRoot(dir)
+	if err == nil {
+		s.Root, s.release = root, append(s.release, func() { root.Close() })
+	}
+	return err
+}
+
+// Private reports whether the files are those of the host.
+func (s *Subject) Private() bool { return s.Container != nil && s.Container.Rootfs == "" }
+
+func (s *Subject) openContainer(ctx context.Context, force bool) error {
+	c := s.Container
+	if err := c.Damage(); err != nil {
+		return err
+	}
+	if s.Private() {
+		s.env.Warnf("%q is a clone of this machine, so the result holds its private files: passwords, keys and home folders", c.Name)
+		if !force {
+			if err := s.env.Confirm(ctx, "go on?", "-f"); err != nil {
+				return err
+			}
+		}
+	}
+	view, err := c.View(ctx, false)
+	if err != nil {
+		return err
+	}
+	if s.Root, s.release = view.Root, append(s.release, view.Close); view.Live {
+		s.env.Warnf("%q is running, so files that it writes meanwhile may be caught half-way", c.Name)
+	}
+	return nil
+}
+
+// Close releases the subject.
+func (s *Subject) Close() {
+	for _, release := range s.release {
+		release()
+	}
+	s.release = nil
+}
+
+// Anonymise leaves out the identity and the masks that sdme gave a container.
+func (s *Subject) Anonymise() (err error) {
+	if s.Container != nil {
+		s.Edits, err = s.Container.Anonymous(s.Root)
+	}
+	return err
+}
+
+// SetTimezone points /etc/localtime at one of the tree's own zones.
+func (s *Subject) SetTimezone(zone string) error {
+	path := "/usr/share/zoneinfo/" + zone
+	if data, err := s.Root.ReadFile(path, 1<<20); err != nil || !strings.HasPrefix(string(data), "TZif") || strings.Contains(zone, "..") {
+		return fault.Errorf("the tree has no time zone %q", zone).Hint("name one in its /usr/share/zoneinfo, such as Europe/Lisbon; the tzdata package has them")
+	}
+	etc, err := s.Root.Resolve("/etc")
+	s.Edits[etc+"/localtime"], s.Edits[etc+"/timezone"] = tree.SymlinkEdit(".."+path), tree.FileEdit(zone+"\n", 0o644)
+	return err
+}
+
+// RunHook runs the commands of distros.FAMILY.HOOK, if there are any, on a copy
+// in scratch. That copy is the subject from then on.
+func (s *Subject) RunHook(ctx context.Context, hook, scratch string) error {
+	commands, _ := s.env.Config.Hook(distro.Read(s.Root.Path()).Family(), hook)
+	if len(commands) == 0 {
+		return nil
+	}
+	dir := scratch + "/hooked"
+	if _, err := s.CopyTo(ctx, dir); err != nil {
+		return err
+	}
+	if err := bootable.Run(ctx, s.env, dir, commands); err != nil {
+		return err
+	}
+	s.Edits = tree.Edits{}
+	return s.openFolder(dir)
+}
+
+// walk gives sink the subject's files, with a bar.
+func (s *Subject) walk(ctx context.Context, sink tree.Sink) error {
+	bars := progress.New()
+	defer bars.Close()
+	bar := bars.Add("reading", -1)
+	defer bar.Done()
+	return s.walker.WalkEdited(ctx, s.Root, s.Edits, func(e *tree.Entry, content io.Reader) error {
+		bar.Count(e.Size)
+		return sink(e, content)
+	})
+}
+
+// CopyTo writes the files into a folder, made if need be, and returns their size.
+func (s *Subject) CopyTo(ctx context.Context, dir string) (int64, error) {
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return 0, err
+	}
+	w, err := tree.Fill(dir, func(sink tree.Sink) error { return s.walk(ctx, sink) })
+	if err != nil {
+		return 0, fmt.Errorf("cannot copy the files: %w", err)
+	}
+	if losses := w.Losses(); losses != "" {
+		s.env.Warnf("%s", losses)
+	}
+	return w.Bytes, nil
+}
+
+// Commit makes a container's files, less its identity, the content of a draft.
+func (s *Subject) Commit(ctx context.Context, draft *rootfs.Draft, meta rootfs.Meta) (err error) {
+	if err := s.Anonymise(); err != nil {
+		return err
+	}
+	dir := draft.Dir() + "/root"
+	if meta.Size, err = s.CopyTo(ctx, dir); err != nil {
+		return err
+	}
+	return draft.Commit(ctx, dir, meta)
+}

@@ -1,0 +1,97 @@
+// Command sdme-prune removes what nothing uses.
+package main
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+
+	"sdme/lib/cli"
+	"sdme/lib/fault"
+	"sdme/lib/size"
+	"sdme/lib/text"
+	"sdme/lib/tree"
+)
+
+type options struct {
+	dryRun, force, volumes, secrets bool
+	except                          []string
+}
+
+func main() {
+	var opts options
+	cli.Main(cli.Verb{
+		Name: "prune", Summary: "Remove what nothing uses",
+		Usage: "[OPTIONS]",
+		About: `
+Finds root filesystems with no container (but for default_base_fs), broken containers that
+are not running, and what failed builds and interrupted commands left. It shows them with
+their sizes, and asks. A container that is merely stopped or failed is never taken.
+Volumes and secrets hold your data: they are listed apart, and go only with their flags.`,
+		Examples: "sudo sdme prune --dry-run\nsudo sdme prune -f --except fs:debian,ubuntu",
+		Flags:    opts.register, Run: opts.run,
+	})
+}
+
+func (o *options) register(f *cli.Flags) {
+	f.Bool(&o.dryRun, "dry-run", "only show")
+	f.Bool(&o.force, "f, force", "do not ask")
+	f.List(&o.except, "except", "spare `[KIND:]NAME,...`, with the kinds that the list shows")
+	f.Bool(&o.volumes, "volumes", "also remove volumes that no container binds")
+	f.Bool(&o.secrets, "secrets", "also remove secrets and config maps")
+}
+
+func (o *options) run(ctx context.Context, env *cli.Env, _ []string) error {
+	for _, spared := range o.except {
+		if kind, _, qualified := strings.Cut(spared, ":"); qualified && !slices.Contains(kinds, kind) {
+			return fault.Usagef("--except: %q is not a kind", kind).Hint("the kinds are %s", text.And(kinds))
+		}
+	}
+	found, err := analyse(ctx, env)
+	if err != nil {
+		return err
+	}
+	var doomed, kept []item
+	for _, it := range found {
+		bytes, _ := tree.Size(ctx, it.path) // what is gone has no size
+		switch it.size = size.Bytes(bytes); {
+		case slices.Contains(o.except, it.name) || slices.Contains(o.except, it.kind+":"+it.name):
+		case it.flag == "--volumes" && !o.volumes, it.flag == "--secrets" && !o.secrets:
+			kept = append(kept, it)
+		default:
+			doomed = append(doomed, it)
+		}
+	}
+	total := show(env, doomed, kept)
+	if len(doomed) == 0 || o.dryRun {
+		return nil
+	}
+	if !o.force {
+		if err := env.Confirm(ctx, fmt.Sprintf("remove these %d, and free %s?", len(doomed), total.Human()), "-f"); err != nil {
+			return err
+		}
+	}
+	return cli.Each(ctx, env, doomed, func(it item) error { return it.remove() })
+}
+
+// show prints what goes as the result, and what stays as a note.
+func show(env *cli.Env, doomed, kept []item) (total size.Bytes) {
+	row := func(it item) string {
+		return fmt.Sprintf("%-10s %8s  %s", it.kind, it.size.Human(), text.Printable(it.name))
+	}
+	for _, it := range doomed {
+		fmt.Println(row(it))
+		total += it.size
+	}
+	if len(doomed) == 0 {
+		env.Notef("nothing to remove")
+	}
+	if len(kept) > 0 {
+		env.Notef("unused, but kept since they hold your data:")
+	}
+	for _, it := range kept {
+		env.Notef("%s (%s removes it)", row(it), it.flag)
+	}
+	return total
+}
