@@ -65,6 +65,9 @@ func (o *options) run(ctx context.Context, env *cli.Env, args []string) error {
 		from = first.start
 	}
 	paths, noise, found := cleanPaths(args[1:]), changes.NewNoise(first.start, last.start), false
+	for _, bind := range slices.Concat(first.binds, last.binds) {
+		noise.MountPoint(bind.Container)
+	}
 	err = changes.Comparison{
 		Enter: func(at string) bool {
 			return (o.all || !noise.Covers(at)) && slices.ContainsFunc(paths, func(p string) bool { return tree.Within(at, p) || tree.Within(p, at) })
@@ -112,6 +115,7 @@ func isNeithersDoing(noise *changes.Noise, c changes.Change, from, to *side) boo
 // side is a container as it is now, and as it started out.
 type side struct {
 	now, start *changes.Stack
+	binds      []container.Bind
 	held       *lock.Lock
 }
 
@@ -121,7 +125,7 @@ func openSide(ctx context.Context, env *cli.Env, name string, seeded bool) (s *s
 	if c, err = env.Containers.Find(name); err != nil {
 		return nil, err
 	}
-	s = &side{}
+	s = &side{binds: c.Binds}
 	if s.held, err = c.Lock(ctx, lock.Shared); err == nil {
 		err = c.Damage()
 	}

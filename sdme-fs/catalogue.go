@@ -80,10 +80,7 @@ func rmVerb() cli.Verb {
 			f.Bool(&force, "f, force", "do not ask")
 		},
 		Run: func(ctx context.Context, env *cli.Env, names []string) error {
-			names, err := cli.NamesOrAll(names, all, catalogue(env).Names)
-			if err == nil && all && !force && len(names) > 0 {
-				err = env.Confirm(ctx, fmt.Sprintf("remove %s?", text.And(names)), "-f")
-			}
+			names, err := env.ToRemove(ctx, names, all, force, catalogue(env).Names)
 			if err != nil {
 				return err
 			}

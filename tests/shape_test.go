@@ -66,9 +66,9 @@ func TestToolsAreSmallAndStatic(t *testing.T) {
 
 // layers lists lib's packages from the bottom up. Each may import only those before it.
 var layers = strings.Fields(`
-	testkit fault text size name toolset unitfile tree mount terminal systemd distro
+	testkit fault text size name toolset unitfile tree mount terminal systemd distro network
 	lock txn state config
-	host container rootfs place session
+	host pod container rootfs place session
 	cli launch`)
 
 func TestImportsPointOneWay(t *testing.T) {

@@ -149,6 +149,15 @@ func NamesOrAll(names []string, all bool, list func() ([]string, error)) ([]stri
 	return names, nil
 }
 
+// ToRemove is NamesOrAll for a verb that removes. Under --all it asks, unless forced.
+func (e *Env) ToRemove(ctx context.Context, names []string, all, force bool, list func() ([]string, error)) ([]string, error) {
+	names, err := NamesOrAll(names, all, list)
+	if err == nil && all && !force && len(names) > 0 {
+		err = e.Confirm(ctx, fmt.Sprintf("remove %s?", text.And(names)), "-f")
+	}
+	return names, err
+}
+
 // CanAsk reports whether there is someone to answer a question.
 func (e *Env) CanAsk() bool {
 	return e.Config.Interactive && terminal.Is(os.Stdin) && terminal.Is(os.Stderr)

@@ -54,6 +54,13 @@ func (s *Store) Create(ctx context.Context, spec Spec) (*Container, error) {
 			return nil, err
 		}
 	}
+	if c.Pod != "" {
+		inPod, err := s.Pods().Lock(ctx, c.Pod, lock.Shared)
+		if err != nil {
+			return nil, err
+		}
+		defer inPod.Release()
+	}
 	held, err := c.claimName(ctx)
 	if err != nil {
 		return nil, err
@@ -94,11 +101,7 @@ func (c *Container) checkBase() error {
 	if info, err := os.Stat(c.Base()); err == nil && info.IsDir() {
 		return nil
 	}
-	var names []string
-	entries, _ := os.ReadDir(filepath.Dir(c.Base())) // only for a suggestion
-	for _, entry := range entries {
-		names = append(names, entry.Name())
-	}
+	names, _ := name.InFolder(filepath.Dir(c.Base())) // only for a suggestion
 	err := fault.Errorf("no root filesystem is named %q", c.Rootfs).Hint("import one: sdme fs import %s SOURCE", c.Rootfs)
 	if near := text.Nearest(c.Rootfs, names); near != "" {
 		err = err.Hint("did you mean %s?", near)

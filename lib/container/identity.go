@@ -10,11 +10,6 @@ import (
 	"sdme/lib/tree"
 )
 
-// IsManagedResolvConf reports whether a resolv.conf is still sdme's, and not the user's.
-func IsManagedResolvConf(content []byte) bool {
-	return strings.HasPrefix(string(content), resolvHeader)
-}
-
 // Anonymous returns the edits that rid the container's files of its identity,
 // and of the masks that sdme gave it. What the user has changed since stays.
 func (c *Container) Anonymous(view *tree.Root) (tree.Edits, error) {
@@ -45,10 +40,10 @@ func (c *Container) Anonymous(view *tree.Root) (tree.Edits, error) {
 	if IsManagedResolvConf(read(view, "/etc/resolv.conf")) {
 		restore("/etc/resolv.conf")
 	}
-	if hosts, line := string(read(view, "/etc/hosts")), hostsLine(c.Name); hosts == hostsFile(string(read(base, "/etc/hosts")), c.Name) && c.Rootfs != "" {
+	if hosts := string(read(view, "/etc/hosts")); OwnHosts(hosts) == OwnHosts(hostsFile(string(read(base, "/etc/hosts")), c.Name)) && c.Rootfs != "" {
 		restore("/etc/hosts")
-	} else if strings.Contains(hosts, line) {
-		edits[at("/etc/hosts")] = tree.FileEdit(strings.Replace(hosts, line, "", 1), 0o644)
+	} else if OwnHosts(hosts) != hosts {
+		edits[at("/etc/hosts")] = tree.FileEdit(OwnHosts(hosts), 0o644)
 	}
 	for _, unit := range c.Masked {
 		if target, _ := view.Readlink(filepath.Join(unitDir, unit)); target == os.DevNull {

@@ -51,17 +51,17 @@ func (c *Container) installUnits() (err error) {
 			}
 		}
 	}
-	for _, file := range [][2]string{
-		{filepath.Join(h.UnitDir(), "sdme@.service"), template},
-		{filepath.Join(c.dropInDir(), "nspawn.conf"), c.dropIn(at)},
-	} {
-		if old, err := os.ReadFile(file[0]); err == nil && string(old) == file[1] {
-			continue
-		}
-		if err := os.MkdirAll(filepath.Dir(file[0]), 0o755); err != nil {
+	if c.Pod != "" {
+		if at.nsenter, err = host.Program("nsenter", "util-linux"); err != nil {
 			return err
 		}
-		if err := txn.WriteFile(file[0], []byte(file[1]), 0o644); err != nil {
+	}
+	units := map[string]string{"sdme@.service": template, c.Unit() + ".d/nspawn.conf": c.dropIn(at)}
+	if len(c.Ports) > 0 {
+		units[c.portsUnit()] = c.portsService(at)
+	}
+	for name, content := range units {
+		if err := h.InstallUnit(name, content); err != nil {
 			return err
 		}
 	}
@@ -104,5 +104,5 @@ func (c *Container) removeUnits() error {
 	if c.unitsAreForeign() {
 		return nil
 	}
-	return errors.Join(tree.RemoveAll(c.enableLink()), tree.RemoveAll(c.dropInDir()))
+	return errors.Join(tree.RemoveAll(c.enableLink()), tree.RemoveAll(c.dropInDir()), tree.RemoveAll(filepath.Join(c.store.Host.UnitDir(), c.portsUnit())))
 }

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"strings"
 
 	"golang.org/x/sys/unix"
 
@@ -48,16 +47,22 @@ func (c *Container) MountRoot(ctx context.Context, resolvConf string) error {
 	}
 	defer root.Close()
 	// A container whose disk is full, or whose /etc is a mess, must still boot to be mended.
-	if err := c.writeResolvConf(root, resolvConf); err != nil {
+	if err := c.setUpDNS(root, resolvConf); err != nil {
 		warnings = append(warnings, fmt.Sprintf("DNS may not work: %v", err))
 	}
+	_ = os.Remove(c.warningsFile()) // those of a start that no verb waited for
+	c.warnStarter(warnings...)
+	return c.connect(ctx)
+}
+
+func (c *Container) warnStarter(warnings ...string) {
 	for _, warning := range warnings {
 		c.store.Notes.Warnf("%s", warning)
+		if f, err := os.OpenFile(c.warningsFile(), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600); err == nil {
+			fmt.Fprintln(f, warning) // if this fails, the journal has it
+			f.Close()
+		}
 	}
-	if len(warnings) > 0 {
-		_ = os.WriteFile(c.warningsFile(), []byte(strings.Join(warnings, "\n")), 0o600) // the journal has them too
-	}
-	return nil
 }
 
 // UnmountRoot takes the container's root down. It also clears what an nspawn
@@ -130,26 +135,4 @@ func (c *Container) mountLayer(layer Layer, target *os.File, readOnly bool) erro
 		dirs[i] = dir
 	}
 	return mount.Overlay{Lower: dirs[0], Upper: dirs[1], Work: dirs[2], Volatile: c.Ephemeral, ReadOnly: readOnly}.Mount(target)
-}
-
-const resolvHeader = "# Written by sdme at each start. Remove this line to keep your own changes.\n"
-
-// writeResolvConf gives the container the host's name servers. A symlink is
-// replaced, never followed: it leads to a resolver that does not run there.
-func (c *Container) writeResolvConf(root *tree.Root, source string) error {
-	const path = "/etc/resolv.conf"
-	var current []byte
-	if st, err := root.Lstat(path); err == nil && st.Mode&unix.S_IFMT == unix.S_IFREG {
-		if current, _ = root.ReadFile(path, 1<<20); len(current) > 0 && !IsManagedResolvConf(current) {
-			return nil
-		}
-	}
-	servers, err := os.ReadFile(source)
-	if err != nil && !tree.Absent(err) {
-		return err
-	}
-	if content := resolvHeader + strings.TrimPrefix(string(servers), resolvHeader); content != string(current) {
-		return root.WriteFile(path, []byte(content), 0o644)
-	}
-	return nil
 }

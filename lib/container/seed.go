@@ -7,7 +7,6 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"strings"
 
 	"golang.org/x/sys/unix"
 
@@ -62,16 +61,6 @@ func (c *Container) seed(dir string, private []string) ([]string, error) {
 	// With this folder the journal is kept, and can be read after a stop.
 	s.dir(s.resolve("/var/log/journal"))
 	return s.written, s.err
-}
-
-func hostsLine(name string) string { return "127.0.1.1\t" + name + " # added by sdme\n" }
-
-// hostsFile lets the container's name resolve, without which sudo complains.
-func hostsFile(base, name string) string {
-	if base = strings.TrimRight(base, "\n"); base == "" {
-		base = "127.0.0.1\tlocalhost\n::1\tlocalhost"
-	}
-	return base + "\n" + hostsLine(name)
 }
 
 func (s *seeder) try(err error) {

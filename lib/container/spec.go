@@ -34,10 +34,12 @@ type Spec struct {
 	Binds      []Bind
 	Env        []string
 	LogLevel   string
+
+	Network
 }
 
 func (s *Spec) fields() []state.Field {
-	return []state.Field{
+	return append(s.Network.fields(),
 		state.String("NAME", &s.Name),
 		state.Int("CREATED", &s.Created),
 		state.String("MACHINE_ID", &s.MachineID),
@@ -52,7 +54,7 @@ func (s *Spec) fields() []state.Field {
 		state.Values("BINDS", '|', &s.Binds, ParseBind, Bind.String),
 		state.Strings("ENVS", '|', &s.Env),
 		state.String("SYSTEMD_LOG_LEVEL", &s.LogLevel),
-	}
+	)
 }
 
 // Validate checks a Spec, and gives its paths and unit names their normal form.
@@ -77,6 +79,9 @@ func (s *Spec) Validate() (err error) {
 		if err := CheckEnv(variable); err != nil {
 			return err
 		}
+	}
+	if err := s.Network.normalise(); err != nil {
+		return err
 	}
 	if s.Submounts, err = normalise(s.Submounts, insidePath); err != nil {
 		return fmt.Errorf("submount %w", err)

@@ -6,14 +6,12 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"os/exec"
 	"strings"
 	"time"
 
 	"sdme/lib/fault"
 	"sdme/lib/lock"
 	"sdme/lib/systemd"
-	"sdme/lib/text"
 )
 
 // ErrNoBoot is in the chain of the error for a container that was started but never came up.
@@ -81,7 +79,7 @@ func (c *Container) Start(ctx context.Context, boot Boot) error {
 	if ctx.Err() != nil {
 		return err
 	}
-	return fault.Errorf("%q %w: %w%s", c.Name, ErrNoBoot, err, c.logTail(ctx, began)).
+	return fault.Errorf("%q %w: %w%s", c.Name, ErrNoBoot, err, c.store.Host.LogTail(ctx, began, c.Units()...)).
 		Hint("it is stopped; read more with: sdme logs %s --host", c.Name)
 }
 
@@ -105,6 +103,9 @@ func (c *Container) prepareBoot(ctx context.Context, bus *systemd.Conn) error {
 			return err
 		}
 	}
+	if err := c.prepareNetwork(ctx, bus); err != nil {
+		return err
+	}
 	return bus.Refresh(ctx, c.Unit())
 }
 
@@ -124,9 +125,12 @@ func (c *Container) awaitBoot(ctx context.Context, watch *systemd.Watch, boot Bo
 		case err == nil && unit.Active == "active":
 			return nil
 		case err == nil:
-			return errors.New("it ended at once")
+			return errors.New("its unit ended")
 		case !errors.Is(err, context.DeadlineExceeded) || ctx.Err() != nil:
 			return err
+		}
+		if unit.Sub == "start-post" { // it has booted, and its wait for an address has an end of its own
+			continue
 		}
 		asking, cancel := context.WithTimeout(ctx, answerWithin)
 		_, err = c.SystemState(asking)
@@ -143,31 +147,12 @@ func (c *Container) awaitBoot(ctx context.Context, watch *systemd.Watch, boot Bo
 
 func (c *Container) passOnWarnings() {
 	if warnings, err := os.ReadFile(c.warningsFile()); err == nil {
-		for line := range strings.SplitSeq(string(warnings), "\n") {
+		for line := range strings.SplitSeq(strings.TrimSpace(string(warnings)), "\n") {
 			c.store.Notes.Warnf("%s", line)
 		}
 		_ = os.Remove(c.warningsFile()) // at worst they show again
 	}
 }
 
-// logTail is the end of the unit's log, as indented lines.
-func (c *Container) logTail(ctx context.Context, since time.Time) string {
-	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
-	defer cancel()
-	// The journal may be behind, and a process that is quickly gone is not credited to its unit.
-	_ = c.store.Host.Enter(exec.CommandContext(ctx, "journalctl", "--sync").Run)
-	args := append(c.HostJournalArgs(), "--quiet", "--output=cat", "--lines=12", fmt.Sprintf("--since=@%d.%06d", since.Unix(), since.Nanosecond()/1000))
-	out, _ := exec.CommandContext(ctx, "journalctl", args...).Output() // the error stands without its log
-	var tail strings.Builder
-	for line := range strings.Lines(string(out)) {
-		if line = strings.TrimSpace(line); line != "" {
-			tail.WriteString("\n    " + text.Printable(line))
-		}
-	}
-	return tail.String()
-}
-
-// HostJournalArgs has journalctl show the container's unit on the host.
-func (c *Container) HostJournalArgs() []string {
-	return append(c.store.Host.JournalArgs(), "--unit="+c.Unit())
-}
+// Units lists the container's units on the host.
+func (c *Container) Units() []string { return []string{c.Unit(), c.portsUnit()} }

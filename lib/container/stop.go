@@ -3,6 +3,7 @@ package container
 import (
 	"context"
 	"errors"
+	"os/exec"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -65,13 +66,16 @@ func (c *Container) Stop(ctx context.Context, mode StopMode) error {
 	case late:
 		return fault.Errorf("%q has not ended %v after SIGKILL", c.Name, timeout).Hint("a process is stuck in the kernel; see: systemctl status %s", c.Unit())
 	case err == nil && unit.Active == "failed":
-		return bus.ResetFailed(ctx, c.Unit())
+		err = errors.Join(c.finishCleanup(ctx), bus.ResetFailed(ctx, c.Unit()))
+	}
+	if err == nil && (len(c.Ports) > 0 || c.Unreadable != nil) {
+		return bus.StopAndWait(bounded, c.portsUnit())
 	}
 	return err
 }
 
 func (c *Container) shutDown(ctx context.Context, watch *systemd.Watch, mode StopMode) error {
-	booted := func(u systemd.Unit) bool { return u.Sub != "start" && u.Sub != "running" }
+	ending := func(u systemd.Unit) bool { return u.Sub != "start" && u.Sub != "running" }
 	// A signal is lost on a systemd that is too young to have set it up. No event
 	// says when it has, so this looks again at short intervals.
 	for {
@@ -82,7 +86,7 @@ func (c *Container) shutDown(ctx context.Context, watch *systemd.Watch, mode Sto
 				if err := leader.signal(powerOff); err != nil {
 					return err
 				}
-				if _, err := watch.Until(ctx, booted); err != nil {
+				if _, err := watch.Until(ctx, ending); err != nil {
 					return err
 				}
 			}
@@ -91,7 +95,7 @@ func (c *Container) shutDown(ctx context.Context, watch *systemd.Watch, mode Sto
 			leader.Close()
 		}
 		brief, cancel := context.WithTimeout(ctx, 10*time.Millisecond)
-		unit, err := watch.Until(brief, booted)
+		unit, err := watch.Until(brief, ending)
 		cancel()
 		if err == nil || unit.Sub == "running" {
 			break
@@ -121,4 +125,20 @@ func (c *Container) kill(ctx context.Context, bus *systemd.Conn, watch *systemd.
 		return bus.Kill(ctx, c.Unit(), "all", unix.SIGKILL)
 	}
 	return err
+}
+
+// finishCleanup does the unit's last step again if its root is still mounted: a
+// SIGKILL for the whole unit can take that step with it.
+func (c *Container) finishCleanup(ctx context.Context) error {
+	root := c.openMounted(ctx)
+	if root == nil {
+		return nil
+	}
+	root.Close()
+	_, mounter, err := findPrograms()
+	if err != nil {
+		return err
+	}
+	h := c.store.Host
+	return h.Enter(exec.CommandContext(ctx, h.Inside(mounter), "down", h.Inside(c.store.Config.Datadir), c.Name).Run)
 }

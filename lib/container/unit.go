@@ -3,6 +3,7 @@ package container
 import (
 	"time"
 
+	"sdme/lib/pod"
 	"sdme/lib/unitfile"
 )
 
@@ -41,6 +42,7 @@ WantedBy=multi-user.target
 // site is what a unit depends on besides the Spec.
 type site struct {
 	datadir, statePath, merged string
+	nsenter                    string
 	nspawn, mounter            string
 	embedded                   bool
 	tasksMax                   int
@@ -66,12 +68,23 @@ func (s *Spec) dropIn(at site) string {
 		}
 		f.Words("RequiresMountsFor", needed...)
 	}
+	for _, unit := range s.networkUnits() {
+		f.Set("Wants", unit)
+		f.Set("After", unit)
+	}
+	if len(s.Ports) > 0 {
+		f.Set("Requires", s.portsUnit())
+		f.Set("After", s.portsUnit())
+	}
 	// This ends the job and not the container, so that the host's boot finishes.
 	f.Set("JobRunningTimeoutSec", int(at.stopTimeout.Seconds())+10)
 
 	f.Section("Service")
 	f.Exec("ExecStartPre", at.mounter, "up", at.datadir, s.Name, at.inside("/etc/resolv.conf"))
 	f.Exec("ExecStart", s.nspawnCommand(at)...)
+	if s.HasLink() || s.Pod != "" {
+		f.Exec("ExecStartPost", at.mounter, "online", at.datadir, s.Name)
+	}
 	f.Exec("ExecStopPost", at.mounter, "down", at.datadir, s.Name)
 	f.Set("TimeoutStopSec", int(at.stopTimeout.Seconds()))
 	f.Set("TasksMax", at.tasksMax)
@@ -102,6 +115,11 @@ func (s *Spec) nspawnCommand(at site) []string {
 	if s.Rootfs == "" {
 		argv = append(argv, "--timezone=off")
 	}
+	argv = append(argv, s.Network.nspawnFlags()...)
+	if s.Pod != "" {
+		// Entered before nspawn makes a user namespace, from within which it could not be.
+		argv = append([]string{at.nsenter, "--net=" + pod.Namespace(s.Pod), "--"}, argv...)
+	}
 	for _, bind := range s.Binds {
 		flag := "--bind="
 		if bind.ReadOnly {
@@ -120,6 +138,9 @@ func (s *Spec) nspawnCommand(at site) []string {
 
 	// The rest is for the container's systemd.
 	argv = append(argv, "--", "systemd.show_status=error")
+	if s.HasLink() {
+		argv = append(argv, "systemd.wants=systemd-networkd.service")
+	}
 	if s.LogLevel != "" {
 		argv = append(argv, "systemd.log_level="+s.LogLevel)
 	}
@@ -127,4 +148,28 @@ func (s *Spec) nspawnCommand(at site) []string {
 		argv = append(argv, "systemd.mask="+unit)
 	}
 	return argv
+}
+
+func (s *Spec) portsUnit() string { return "sdme-ports@" + s.Name + ".service" }
+
+// portsService renders the unit that holds the container's published ports. It
+// starts before the container, and is stopped when that no longer needs it.
+func (s *Spec) portsService(at site) string {
+	var f unitfile.File
+	f.Comment("Written by sdme at each start.")
+	f.Section("Unit")
+	f.Set("Description", "published ports of sdme container "+s.Name)
+	f.Set("StopWhenUnneeded", "yes")
+	f.Set("StartLimitIntervalSec", 0)
+	f.Set("CollectMode", "inactive-or-failed")
+	f.Set("After", "network.target")
+	if !at.embedded {
+		f.Words("RequiresMountsFor", at.datadir)
+	}
+	f.Section("Service")
+	f.Set("Type", "notify")
+	f.Set("Slice", "system.slice")
+	f.Set("KillMode", "mixed") // it runs nft on its way out
+	f.Exec("ExecStart", at.mounter, "forward", at.datadir, s.Name)
+	return f.String()
 }

@@ -70,12 +70,15 @@ func (h *Host) UnitDir() string {
 	return systemUnits
 }
 
-// JournalArgs points journalctl at the supervisor's journal.
-func (h *Host) JournalArgs() []string {
+// JournalArgs points journalctl at some units in the supervisor's journal.
+func (h *Host) JournalArgs(units ...string) (args []string) {
 	if h.Embedded {
-		return []string{"--directory=" + h.file("journal")}
+		args = []string{"--directory=" + h.file("journal")}
 	}
-	return nil
+	for _, unit := range units {
+		args = append(args, "--unit="+unit)
+	}
+	return args
 }
 
 // PID is the process of the embedded manager, or 0.

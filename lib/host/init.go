@@ -16,6 +16,9 @@ import (
 //go:embed manager.txtar
 var managerFiles string
 
+// managerTarget is the one unit that the embedded manager starts.
+const managerTarget = "/run/systemd/system/sdme-manager.target"
+
 // findPrograms returns pairs of a placeholder in managerFiles and a program's path.
 func findPrograms() (pairs []string, err error) {
 	for _, p := range [][2]string{
@@ -28,7 +31,15 @@ func findPrograms() (pairs []string, err error) {
 		}
 		pairs = append(pairs, "@"+p[0]+"@", path)
 	}
-	return pairs, nil
+	// networkd is needed only for veths, and must not see the files that systemd ships.
+	networkd, _ := Program("systemd-networkd", "")
+	var covered []string
+	for _, dir := range []string{"/usr/lib/systemd/network", "/lib/systemd/network", "/usr/local/lib/systemd/network"} {
+		if _, err := os.Stat(dir); err == nil {
+			covered = append(covered, "/run/sdme/empty:"+dir)
+		}
+	}
+	return append(pairs, "@systemd-networkd@", networkd, "@stock-networks@", strings.Join(covered, " ")), nil
 }
 
 func unmount(path string) error { return unix.Unmount(path, unix.MNT_DETACH|unix.UMOUNT_NOFOLLOW) }

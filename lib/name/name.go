@@ -3,8 +3,10 @@ package name
 
 import (
 	_ "embed"
+	"errors"
 	"iter"
 	"math/rand/v2"
+	"os"
 	"strings"
 
 	"sdme/lib/fault"
@@ -55,4 +57,19 @@ func Candidates(random *rand.Rand) iter.Seq[string] {
 			}
 		}
 	}
+}
+
+// InFolder lists, in order, the entries of a folder that are valid names. A
+// folder that is not there has none.
+func InFolder(dir string) (names []string, err error) {
+	entries, err := os.ReadDir(dir)
+	if errors.Is(err, os.ErrNotExist) {
+		return nil, nil
+	}
+	for _, entry := range entries {
+		if Check("", entry.Name()) == nil {
+			names = append(names, entry.Name())
+		}
+	}
+	return names, err
 }

@@ -56,19 +56,7 @@ func (s Store) Exists(fs string) bool {
 }
 
 // Names lists the root filesystems in order.
-func (s Store) Names() ([]string, error) {
-	entries, err := os.ReadDir(s.dir())
-	if err != nil && !tree.Absent(err) {
-		return nil, err
-	}
-	var names []string
-	for _, entry := range entries {
-		if name.Check(kind, entry.Name()) == nil {
-			names = append(names, entry.Name())
-		}
-	}
-	return names, nil
-}
+func (s Store) Names() ([]string, error) { return name.InFolder(s.dir()) }
 
 // Meta reads what is known of a root filesystem.
 func (s Store) Meta(name string) (m Meta, err error) {

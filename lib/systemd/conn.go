@@ -105,6 +105,12 @@ func (c *Conn) ForgetMachine(ctx context.Context, name string) error {
 	return unlessGone(c.bus.Object(machined, "/org/freedesktop/machine1").CallWithContext(ctx, machined+".Manager.UnregisterMachine", 0, name).Err)
 }
 
+// ReconfigureLink has systemd-networkd set a link up anew.
+func (c *Conn) ReconfigureLink(ctx context.Context, index int) error {
+	const networkd = "org.freedesktop.network1"
+	return c.bus.Object(networkd, "/org/freedesktop/network1").CallWithContext(ctx, networkd+".Manager.ReconfigureLink", dbus.FlagNoAutoStart, int32(index)).Err
+}
+
 // unitPath is where a unit is on the bus. Asking there loads it.
 func unitPath(unit string) dbus.ObjectPath {
 	var path strings.Builder

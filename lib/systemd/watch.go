@@ -3,6 +3,8 @@ package systemd
 import (
 	"context"
 	"errors"
+	"net"
+	"os"
 
 	"github.com/godbus/dbus/v5"
 )
@@ -117,4 +119,38 @@ func (w *Watch) Exit(ctx context.Context) (int, error) {
 			return 128 + int(status), nil
 		}
 	}
+}
+
+// StartAndWait starts a unit, and returns it once that is over, for better or worse.
+func (c *Conn) StartAndWait(ctx context.Context, unit string) (Unit, error) {
+	w := c.Watch(unit)
+	defer w.Close()
+	if err := w.Start(ctx); err != nil {
+		return Unit{}, err
+	}
+	return w.Until(ctx, func(u Unit) bool { return u.JobID == 0 })
+}
+
+// StopAndWait stops a unit, and leaves it inactive even if it had failed.
+func (c *Conn) StopAndWait(ctx context.Context, unit string) error {
+	w := c.Watch(unit)
+	defer w.Close()
+	if err := w.Stop(ctx); err != nil {
+		return err
+	}
+	if last, err := w.Until(ctx, Unit.Down); err != nil || last.Active != "failed" {
+		return err
+	}
+	return c.ResetFailed(ctx, unit)
+}
+
+// Ready tells the manager that the calling service has started.
+func Ready() error {
+	socket, err := net.DialUnix("unixgram", nil, &net.UnixAddr{Name: os.Getenv("NOTIFY_SOCKET"), Net: "unixgram"})
+	if err != nil {
+		return err
+	}
+	defer socket.Close()
+	_, err = socket.Write([]byte("READY=1"))
+	return err
 }

@@ -37,3 +37,14 @@ func And(items []string) string {
 	}
 	return strings.Join(items[:len(items)-1], ", ") + " and " + items[len(items)-1]
 }
+
+// Indented puts each line that is not blank on an indented line of its own, safe to print.
+func Indented(lines []string) string {
+	var out strings.Builder
+	for _, line := range lines {
+		if line = strings.TrimSpace(line); line != "" {
+			out.WriteString("\n    " + Printable(line))
+		}
+	}
+	return out.String()
+}

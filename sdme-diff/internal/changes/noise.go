@@ -43,6 +43,13 @@ func NewNoise(bases ...*Stack) *Noise {
 	return n
 }
 
+// MountPoint takes note of a path that nspawn makes, with its parents, to bind something on.
+func (n *Noise) MountPoint(name string) {
+	for n.declared[name] = append(n.declared[name], [2]string{"f", "-"}); name != "/"; name = path.Dir(name) {
+		n.declared[name] = append(n.declared[name], [2]string{"d", "-"})
+	}
+}
+
 func (n *Noise) read(tmpfiles string) {
 	specifiers := strings.NewReplacer("%C", "/var/cache", "%L", "/var/log", "%S", "/var/lib", "%h", "/root")
 	for line := range strings.Lines(tmpfiles) {
@@ -68,6 +75,9 @@ func (n *Noise) Is(c Change) bool {
 	}
 	if c.Path == "/etc/resolv.conf" {
 		return container.IsManagedResolvConf(c.New.Head(4096))
+	}
+	if c.Path == "/etc/hosts" && c.Old != nil && c.Old.Mode == c.New.Mode && c.Old.UID == c.New.UID {
+		return container.OwnHosts(string(c.Old.Head(64<<20))) == container.OwnHosts(string(c.New.Head(64<<20)))
 	}
 	return slices.ContainsFunc(n.declared[c.Path], func(declared [2]string) bool {
 		// Where no mode is declared, none is enforced, so a change of one is the user's.

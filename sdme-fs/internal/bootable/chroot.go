@@ -109,11 +109,7 @@ func runOne(ctx context.Context, env *cli.Env, dir, command string) error {
 	// Pdeathsig follows the thread that started the child.
 	if err := mount.OnOwnThread(cmd.Run); err != nil {
 		lines := strings.Split(strings.TrimSpace(log.String()), "\n")
-		var tail strings.Builder
-		for _, line := range lines[max(0, len(lines)-15):] {
-			tail.WriteString("\n    " + text.Printable(strings.TrimSpace(line)))
-		}
-		return fault.Errorf("%q failed in the tree: %w%s", command, err, &tail).Hint("-v shows all of its output")
+		return fault.Errorf("%q failed in the tree: %w%s", command, err, text.Indented(lines[max(0, len(lines)-15):])).Hint("-v shows all of its output")
 	}
 	return nil
 }

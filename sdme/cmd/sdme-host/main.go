@@ -11,6 +11,7 @@ import (
 	"sdme/lib/cli"
 	"sdme/lib/container"
 	"sdme/lib/fault"
+	"sdme/lib/host"
 	"sdme/lib/session"
 )
 
@@ -95,6 +96,10 @@ func down(ctx context.Context, env *cli.Env, _ []string) error {
 	})
 	if ctx.Err() != nil {
 		return err
+	}
+	// Pods' links and bridges are in the machine's network, and would outlive the manager.
+	if failed := env.Host.StopAll(ctx, "sdme-pod-net@*"); failed != nil && !errors.Is(failed, host.ErrDown) {
+		env.Warnf("cannot detach the pods: %v", failed)
 	}
 	return errors.Join(err, env.Host.Down(ctx))
 }

@@ -42,7 +42,7 @@ func (o *options) run(ctx context.Context, env *cli.Env, args []string) error {
 	if err != nil {
 		return err
 	}
-	source := c.HostJournalArgs()
+	source := env.Host.JournalArgs(c.Units()...)
 	if !o.host {
 		if dir := findJournal(ctx, c); dir != nil {
 			defer dir.Close()

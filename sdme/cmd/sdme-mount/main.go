@@ -1,45 +1,44 @@
-// Command sdme-mount is plumbing: a container's unit runs it to assemble the
-// container's root, and to take it down.
+// Command sdme-mount is plumbing: a container's units run it to assemble the
+// container's root and to take it down, and for what its network needs.
 package main
 
 import (
 	"context"
+	"errors"
 
 	"sdme/lib/cli"
 	"sdme/lib/container"
+	"sdme/lib/systemd"
 )
 
 func main() {
 	cli.Main(cli.Verb{
-		Name:  "mount",
-		About: "Run by sdme@NAME.service, not by people.",
-		Verbs: []cli.Verb{{
-			Name: "up", Summary: "Assemble a container's root",
-			Usage: "DATADIR NAME RESOLV.CONF", MinArgs: 3, MaxArgs: 3, MendsConfig: true,
-			Examples: "sdme-mount up /var/lib/sdme web /etc/resolv.conf",
-			Run: onContainer(func(ctx context.Context, c *container.Container, args []string) error {
+		Name:     "mount",
+		About:    "Run by sdme@NAME.service, not by people.",
+		Examples: "sdme-mount up /var/lib/sdme web /etc/resolv.conf",
+		Verbs: []cli.Verb{
+			step("up", "Assemble a container's root", "RESOLV.CONF", 1, func(ctx context.Context, c *container.Container, args []string) error {
 				return c.MountRoot(ctx, args[0])
 			}),
-		}, {
-			Name: "down", Summary: "Take a container's root down",
-			Usage: "DATADIR NAME", MinArgs: 2, MaxArgs: 2, MendsConfig: true,
-			Examples: "sdme-mount down /var/lib/sdme web",
-			Run: onContainer(func(ctx context.Context, c *container.Container, _ []string) error {
-				return c.UnmountRoot(ctx)
+			step("online", "Wait for its address, and tell its zone", "", 0, func(ctx context.Context, c *container.Container, _ []string) error {
+				return c.AwaitAddress(ctx)
 			}),
-		}},
+			step("forward", "Hold its published ports", "", 0, func(ctx context.Context, c *container.Container, _ []string) error {
+				return c.ForwardPorts(ctx, systemd.Ready)
+			}),
+			step("down", "Take its root down", "", 0, func(ctx context.Context, c *container.Container, _ []string) error {
+				return errors.Join(c.UnmountRoot(ctx), c.Disconnect(ctx))
+			}),
+		},
 	})
 }
 
-// onContainer finds the container by the unit's arguments, whatever the configuration says now.
-func onContainer(do func(context.Context, *container.Container, []string) error) func(context.Context, *cli.Env, []string) error {
-	return func(ctx context.Context, env *cli.Env, args []string) error {
-		env.Config.Datadir = args[0]
-		env.Use(env.Config)
-		c, err := env.Containers.Get(args[1])
+func step(name, summary, usage string, args int, do func(context.Context, *container.Container, []string) error) cli.Verb {
+	return cli.Plumbing(name, summary, usage, args, func(ctx context.Context, env *cli.Env, name string, args []string) error {
+		c, err := env.Containers.Get(name)
 		if err != nil {
 			return err
 		}
-		return do(ctx, c, args[2:])
-	}
+		return do(ctx, c, args)
+	})
 }

@@ -18,7 +18,7 @@ import (
 	"sdme/lib/txn"
 )
 
-var kinds = []string{"fs", "container", "build", "staging", "volume", "secret", "configmap"}
+var kinds = []string{"fs", "container", "pod", "build", "staging", "volume", "secret", "configmap"}
 
 // item is something that nothing uses.
 type item struct {
@@ -41,7 +41,7 @@ func analyse(ctx context.Context, env *cli.Env) (items []item, err error) {
 	if s.containers, err = env.Containers.List(); err != nil {
 		return nil, err
 	}
-	err = errors.Join(s.rootFilesystems(ctx), s.brokenContainers(ctx), s.leftovers(ctx))
+	err = errors.Join(s.rootFilesystems(ctx), s.brokenContainers(ctx), s.pods(ctx), s.leftovers(ctx))
 	s.data()
 	return s.items, err
 }
@@ -69,6 +69,17 @@ func (s *survey) brokenContainers(ctx context.Context) error {
 				}
 				return c.Remove(ctx)
 			}})
+		}
+	}
+	return err
+}
+
+func (s *survey) pods(ctx context.Context) error {
+	pods := s.Containers.Pods()
+	names, err := pods.Names()
+	for _, name := range names {
+		if len(container.InPod(s.containers, name)) == 0 {
+			s.items = append(s.items, item{kind: "pod", name: name, path: pods.Dir(name), remove: func() error { return s.Containers.RemovePod(ctx, name, false) }})
 		}
 	}
 	return err

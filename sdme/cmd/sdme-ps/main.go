@@ -47,6 +47,8 @@ func (o *options) run(ctx context.Context, env *cli.Env, _ []string) error {
 		column{Header: "HEALTH", Cell: func(r row) string { return r.Health }},
 		column{Header: "ENABLED", Cell: func(r row) string { return cli.Yes(r.Enabled) }, Optional: true},
 		column{Header: "MOUNTS", Cell: func(r row) string { return strings.Join(r.Binds, ",") }, Optional: true},
+		column{Header: "POD", Cell: func(r row) string { return r.Network.Pod }, Optional: true},
+		column{Header: "ADDRESSES", Cell: func(r row) string { return strings.Join(r.Addresses, ",") }, Optional: true},
 		column{Header: "OS", Cell: func(r row) string { return r.OS }},
 	)
 }
@@ -65,7 +67,7 @@ func fill(ctx context.Context, env *cli.Env, rows []row, containers []*container
 	var all sync.WaitGroup
 	for i, c := range containers {
 		if rows[i] = describe(env, c, status(c.Name)); rows[i].Status.Up() && rows[i].Health != broken {
-			all.Go(func() { rows[i].Health = health(asking, c, rows[i].Status) })
+			all.Go(func() { rows[i].Health, rows[i].Addresses = health(asking, c, rows[i].Status), spell(c.Addresses(ctx)) })
 		}
 	}
 	all.Wait()

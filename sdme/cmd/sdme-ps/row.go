@@ -1,6 +1,8 @@
 package main
 
 import (
+	"fmt"
+
 	"sdme/lib/cli"
 	"sdme/lib/container"
 )
@@ -59,11 +61,8 @@ type kube struct {
 func describe(env *cli.Env, c *container.Container, status container.Status) row {
 	r := row{
 		Name: c.Name, Status: status, Health: "ok", OS: c.OS().String(), Rootfs: c.Rootfs, Enabled: c.Enabled,
-		Binds: []string{}, Submounts: cli.NonNil(c.Submounts), Addresses: []string{}, Apps: []app{},
-		Network: network{Ports: []string{}},
-	}
-	for _, bind := range c.Binds {
-		r.Binds = append(r.Binds, bind.String())
+		Binds: spell(c.Binds), Submounts: cli.NonNil(c.Submounts), Addresses: []string{}, Apps: []app{},
+		Network: network{Private: c.Private, Veth: c.Veth, Bridge: c.Bridge, Zone: c.Zone, Pod: c.Pod, Ports: spell(c.Ports)},
 	}
 	if err := c.Damage(); err != nil {
 		r.Health = broken
@@ -72,4 +71,12 @@ func describe(env *cli.Env, c *container.Container, status container.Status) row
 		r.Health = "unknown"
 	}
 	return r
+}
+
+func spell[T fmt.Stringer](items []T) []string {
+	words := make([]string, len(items))
+	for i, item := range items {
+		words[i] = item.String()
+	}
+	return words
 }

@@ -3,10 +3,8 @@ package main
 
 import (
 	"context"
-	"fmt"
 
 	"sdme/lib/cli"
-	"sdme/lib/text"
 )
 
 type options struct{ all, force bool }
@@ -30,10 +28,7 @@ func (o *options) register(f *cli.Flags) {
 }
 
 func (o *options) run(ctx context.Context, env *cli.Env, names []string) error {
-	names, err := cli.NamesOrAll(names, o.all, env.Containers.Names)
-	if err == nil && o.all && !o.force && len(names) > 0 {
-		err = env.Confirm(ctx, fmt.Sprintf("remove %s?", text.And(names)), "-f")
-	}
+	names, err := env.ToRemove(ctx, names, o.all, o.force, env.Containers.Names)
 	if err != nil {
 		return err
 	}

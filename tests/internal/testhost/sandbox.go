@@ -52,7 +52,7 @@ func newSandbox() (*sandbox, error) {
 // start runs a shell script as PID 1 of the sandbox.
 func (s *sandbox) start(script string, args ...string) error {
 	const prologue = `set -e
-		mount -t proc proc /proc; umount --lazy /sys/fs/cgroup; mount -t cgroup2 cgroup2 /sys/fs/cgroup; ip link set lo up
+		mount -t proc proc /proc; mount -t sysfs sysfs /sys; mount -t cgroup2 cgroup2 /sys/fs/cgroup; ip link set lo up
 		`
 	if err := os.Mkdir(s.cgroup, 0o755); err != nil {
 		return err

@@ -1,0 +1,48 @@
+package host
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"sdme/lib/text"
+	"sdme/lib/tree"
+	"sdme/lib/txn"
+)
+
+// InstallUnit brings a file in UnitDir up to date.
+func (h *Host) InstallUnit(name, content string) error {
+	path := filepath.Join(h.UnitDir(), name)
+	if old, err := os.ReadFile(path); err == nil && string(old) == content {
+		return nil
+	}
+	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
+		return err
+	}
+	return txn.WriteFile(path, []byte(content), 0o644)
+}
+
+// writeReadable writes a file that a service's own user can read, whatever the umask.
+func writeReadable(path, content string) error {
+	root, err := tree.OpenRoot("/")
+	if err != nil {
+		return err
+	}
+	defer root.Close()
+	return errors.Join(root.MkdirAll(filepath.Dir(path)), txn.WriteFile(path, []byte(content), 0o644))
+}
+
+// LogTail is the end of some units' log, as indented lines that follow an error.
+func (h *Host) LogTail(ctx context.Context, since time.Time, units ...string) string {
+	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
+	defer cancel()
+	_ = h.Enter(exec.CommandContext(ctx, "journalctl", "--sync").Run) // at worst the last lines are missing
+	args := append(h.JournalArgs(units...), "--quiet", "--output=cat", "--lines=12", fmt.Sprintf("--since=@%d.%06d", since.Unix(), since.Nanosecond()/1000))
+	out, _ := exec.CommandContext(ctx, "journalctl", args...).Output() // the error stands without its log
+	return text.Indented(strings.Split(string(out), "\n"))
+}

@@ -1,0 +1,41 @@
+package network
+
+import (
+	"context"
+	"os/exec"
+	"strings"
+	"time"
+)
+
+// Obstacle names the firewall that will drop containers' traffic, and what to do
+// about it, or is empty.
+func Obstacle(ctx context.Context) string {
+	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
+	defer cancel()
+	// What cannot be listed is taken not to be there.
+	nft, _ := exec.CommandContext(ctx, "nft", "--terse", "list", "ruleset").Output()
+	iptables, _ := exec.CommandContext(ctx, "iptables", "-S").Output()
+	return obstacle(string(nft) + string(iptables))
+}
+
+func obstacle(rules string) string {
+	var dropsForwarding, dropsInput bool
+	for line := range strings.Lines(rules) {
+		drops := strings.Contains(line, "policy drop") || strings.HasPrefix(line, "-P ") && strings.Contains(line, "DROP")
+		dropsForwarding = dropsForwarding || drops && strings.Contains(strings.ToLower(line), " forward ")
+		dropsInput = dropsInput || drops && strings.Contains(strings.ToLower(line), " input ")
+	}
+	switch {
+	case strings.Contains(rules, "ve-+") || strings.Contains(rules, "ve-*"):
+		return "" // someone has thought of these links
+	case strings.Contains(rules, " firewalld "):
+		return "firewalld drops containers' traffic; allow it with: firewall-cmd --zone=trusted --add-interface=ve-+ --add-interface=vz-+ (and again with --permanent)"
+	case strings.Contains(rules, "ufw-before-") && (dropsForwarding || dropsInput):
+		return "ufw drops containers' traffic; allow it with: for l in ve-+ vz-+; do ufw allow in on $l; ufw route allow in on $l; ufw route allow out on $l; done"
+	case strings.Contains(rules, "DOCKER-USER") && dropsForwarding:
+		return "Docker's FORWARD policy drops containers' traffic; allow it with: for l in ve-+ vz-+; do iptables -I DOCKER-USER -i $l -j ACCEPT; iptables -I DOCKER-USER -o $l -j ACCEPT; done"
+	case dropsForwarding || dropsInput:
+		return "the host's firewall has a drop policy; let it accept DHCP from, and forwarding for, the links ve-* and vz-*"
+	}
+	return ""
+}

@@ -1,0 +1,78 @@
+package network
+
+import (
+	"crypto/sha256"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"sdme/lib/mount"
+)
+
+// Inside runs fn in the network namespace of a file such as /proc/PID/ns/net.
+func Inside(namespace string, fn func() error) error {
+	return mount.InNamespaces([]string{namespace}, fn)
+}
+
+// Addresses lists those of a namespace that others can reach, IPv4 first.
+func Addresses(namespace string) (addresses []netip.Addr, err error) {
+	err = Inside(namespace, func() error {
+		addresses, err = ownAddresses()
+		return err
+	})
+	return addresses, err
+}
+
+func ownAddresses() (addresses []netip.Addr, err error) {
+	all, err := net.InterfaceAddrs()
+	for _, a := range all {
+		if prefix, err := netip.ParsePrefix(a.String()); err == nil && prefix.Addr().IsGlobalUnicast() {
+			addresses = append(addresses, prefix.Addr())
+		}
+	}
+	slices.SortStableFunc(addresses, func(a, b netip.Addr) int { return a.BitLen() - b.BitLen() })
+	return addresses, err
+}
+
+// LinkName fits prefix and name into an interface's 15 characters. Names that
+// are too long stay apart by a hash.
+func LinkName(prefix, name string) string {
+	const limit, hashed = 15, 6
+	if len(prefix+name) <= limit {
+		return prefix + name
+	}
+	return fmt.Sprintf("%s%.*s%.*x", prefix, limit-hashed-len(prefix), name, hashed/2, sha256.Sum256([]byte(name)))
+}
+
+// ZoneBridge is the bridge of a zone.
+func ZoneBridge(zone string) string { return LinkName("vz-", zone) }
+
+// CheckName accepts the name of a zone or a bridge.
+func CheckName(kind, name string, limit int) error {
+	const allowed = "abcdefghijklmnopqrstuvwxyz0123456789-_."
+	if name == "" || len(name) > limit || strings.Trim(strings.ToLower(name), allowed) != "" || strings.ContainsAny(name[:1], "-.") {
+		return fmt.Errorf("%q is not the name of a %s: use letters, digits, - and _, at most %d", name, kind, limit)
+	}
+	return nil
+}
+
+// Reachable keeps of a resolv.conf what is of use in another network namespace,
+// and reports whether that includes a server.
+func Reachable(resolvConf string) (kept string, hasServer bool) {
+	for line := range strings.Lines(resolvConf) {
+		fields := strings.Fields(line)
+		if len(fields) < 2 || fields[0][0] == '#' || fields[0][0] == ';' {
+			continue
+		}
+		if fields[0] == "nameserver" {
+			if server, err := netip.ParseAddr(fields[1]); err != nil || !server.IsGlobalUnicast() && !(server.Is4() && server.IsLinkLocalUnicast()) {
+				continue
+			}
+			hasServer = true
+		}
+		kept += strings.Join(fields, " ") + "\n"
+	}
+	return kept, hasServer
+}

@@ -1,0 +1,49 @@
+package network
+
+import (
+	"net"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+)
+
+// ForeignClaim names a file with which systemd-networkd, once started, would take
+// over more than the links of containers and VMs. Dirs are in order of precedence.
+func ForeignClaim(dirs ...string) string {
+	seen := map[string]bool{}
+	for _, dir := range dirs {
+		entries, _ := os.ReadDir(dir) // no folder, no claims
+		for _, entry := range entries {
+			path := filepath.Join(dir, entry.Name())
+			content, _ := os.ReadFile(path) // empty, as a mask is
+			if !seen[entry.Name()] && len(content) > 0 && (filepath.Ext(path) == ".netdev" || filepath.Ext(path) == ".network" && !isHarmless(string(content))) {
+				return path
+			}
+			seen[entry.Name()] = true
+		}
+	}
+	return ""
+}
+
+func isHarmless(network string) bool {
+	var names []string
+	section := ""
+	for line := range strings.Lines(network) {
+		key, value, _ := strings.Cut(strings.TrimSpace(line), "=")
+		switch key = strings.TrimSpace(key); {
+		case strings.HasPrefix(key, "["):
+			section = key
+		case section == "[Match]" && key == "Name":
+			names = append(names, strings.Fields(value)...)
+		case section == "[Match]" && key == "WLANInterfaceType" && strings.TrimSpace(value) == "ad-hoc":
+			return true // systemd ships this, for a mode that no link is in unasked
+		}
+	}
+	return len(names) > 0 && !slices.ContainsFunc(names, func(name string) bool {
+		if _, err := net.InterfaceByName(name); name == "host0" && err != nil {
+			return false // that is for when the host is a container itself
+		}
+		return !slices.ContainsFunc([]string{"ve-", "vb-", "vz-", "vt-", "ns-", "6rd-"}, func(prefix string) bool { return strings.HasPrefix(name, prefix) })
+	})
+}

@@ -1,0 +1,192 @@
+// Package pod keeps network namespaces that containers share.
+//
+// Two units of the host make a pod: one holds its namespace, and one its link and
+// DHCP lease. A container wants both, so the host's boot needs no sdme command.
+package pod
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"time"
+
+	"sdme/lib/config"
+	"sdme/lib/fault"
+	"sdme/lib/host"
+	"sdme/lib/lock"
+	"sdme/lib/name"
+	"sdme/lib/network"
+	"sdme/lib/state"
+	"sdme/lib/text"
+	"sdme/lib/tree"
+	"sdme/lib/txn"
+)
+
+// Unit holds a pod's namespace.
+func Unit(pod string) string { return "sdme-pod@" + pod + ".service" }
+
+// LinkUnit holds a pod's link, if it is attached.
+func LinkUnit(pod string) string { return "sdme-pod-net@" + pod + ".service" }
+
+// Namespace is the supervisor's path of a pod's network namespace.
+func Namespace(pod string) string { return "/run/sdme/pods/" + pod + "/netns" }
+
+// ResolvConf is the supervisor's path of the name servers in a pod's lease.
+func ResolvConf(pod string) string { return "/run/sdme/pods/" + pod + "/resolv.conf" }
+
+// Store is the pods of one data directory.
+type Store struct {
+	Config *config.Config
+	Host   *host.Host
+}
+
+// Link is how a pod is attached: Mode is veth, zone, or empty for not at all.
+type Link struct{ Mode, Zone string }
+
+// Check accepts a link that can be made.
+func (l Link) Check() error {
+	switch {
+	case l.Mode == "zone" && l.Zone == "":
+		return errors.New("the zone's name is missing")
+	case l.Mode == "zone":
+		return network.CheckName("zone", l.Zone, name.MaxLength)
+	case l.Mode != "" && l.Mode != "veth":
+		return fmt.Errorf("%q is neither veth nor zone", l.Mode)
+	case l.Zone != "":
+		return errors.New("only the mode zone takes a zone's name")
+	}
+	return nil
+}
+
+// Pod is one pod as it was when it was looked up.
+type Pod struct {
+	Name    string
+	Created int64
+	Link
+
+	store Store
+	file  state.File
+}
+
+func (p *Pod) fields() []state.Field {
+	return []state.Field{state.Int("CREATED", &p.Created), state.String("NET_MODE", &p.Mode), state.String("NET_ZONE", &p.Zone)}
+}
+
+// Dir is a pod's folder in the data directory.
+func (s Store) Dir(pod string) string { return filepath.Join(s.Config.Datadir, "pods", pod) }
+
+func (s Store) statePath(pod string) string { return filepath.Join(s.Dir(pod), "state") }
+
+// HostLink is the name of the host's end of the pod's link. No container's name has a dot.
+func (p *Pod) HostLink() string {
+	if p.Mode == "zone" {
+		return network.LinkName("vb-pod.", p.Name)
+	}
+	return network.LinkName("ve-pod.", p.Name)
+}
+
+// Names lists the pods in order.
+func (s Store) Names() ([]string, error) { return name.InFolder(s.Dir("")) }
+
+func (s Store) missing(pod string) error {
+	if err := name.Check("pod", pod); err != nil {
+		return err
+	} else if _, err := os.Lstat(s.Dir(pod)); err == nil {
+		return nil
+	}
+	names, _ := s.Names() // only for a suggestion
+	err := fault.Errorf("no pod is named %q", pod).Hint("make it: sdme pod new %s", pod)
+	if near := text.Nearest(pod, names); near != "" {
+		err = err.Hint("did you mean %s?", near)
+	}
+	return err
+}
+
+// Get reads a pod.
+func (s Store) Get(pod string) (p *Pod, err error) {
+	if err := s.missing(pod); err != nil {
+		return nil, err
+	}
+	p = &Pod{Name: pod, store: s}
+	if p.file, err = state.Read(s.statePath(pod), p.fields()...); err == nil {
+		err = p.Check()
+	}
+	if err != nil {
+		return nil, fault.Errorf("pod %q is broken: %w", pod, err).Hint("remove it, and make it again: sdme pod rm -f %s", pod)
+	}
+	return p, nil
+}
+
+// Lock locks a pod that exists.
+func (s Store) Lock(ctx context.Context, pod string, mode lock.Mode) (*lock.Lock, error) {
+	if err := name.Check("pod", pod); err != nil {
+		return nil, err
+	}
+	held, err := lock.In(s.Config.Datadir).Take(ctx, "pods", pod, mode)
+	if err == nil {
+		if err = s.missing(pod); err != nil {
+			held.Release()
+		}
+	}
+	return held, err
+}
+
+// Create stores a pod that is not attached. The lock that it returns is exclusive.
+func (s Store) Create(ctx context.Context, pod string) (*Pod, *lock.Lock, error) {
+	if err := name.Check("pod", pod); err != nil {
+		return nil, nil, err
+	}
+	held, err := lock.In(s.Config.Datadir).Take(ctx, "pods", pod, lock.Exclusive)
+	if err != nil {
+		return nil, nil, err
+	}
+	p := &Pod{Name: pod, Created: time.Now().Unix(), store: s, file: state.File{}}
+	if err := p.build(); err != nil {
+		held.Release()
+		return nil, nil, err
+	}
+	return p, held, nil
+}
+
+func (p *Pod) build() error {
+	if p.store.missing(p.Name) == nil {
+		return fault.Errorf("pod %q already exists", p.Name).Hint("choose another name")
+	}
+	staged, err := txn.Begin(p.store.Dir(p.Name), "create")
+	if err != nil {
+		return err
+	}
+	defer staged.Abort()
+	if err := p.file.Write(filepath.Join(staged.Path, "state"), p.fields()...); err != nil {
+		return err
+	}
+	if err := staged.Rename(); err != nil {
+		return err
+	}
+	return p.installUnits()
+}
+
+// SetLink stores how the pod is attached.
+func (p *Pod) SetLink(link Link) error {
+	p.Link = link
+	return p.file.Write(p.store.statePath(p.Name), p.fields()...)
+}
+
+// Remove takes a pod down and deletes it, however damaged. The caller holds its lock.
+func (s Store) Remove(ctx context.Context, pod string) error {
+	bus, err := s.Host.Bus(ctx)
+	for _, unit := range []string{LinkUnit(pod), Unit(pod)} {
+		if bus != nil && err == nil {
+			err = bus.StopAndWait(ctx, unit)
+		}
+		if err != nil && !errors.Is(err, host.ErrDown) {
+			return err
+		}
+		if err := tree.RemoveAll(filepath.Join(s.Host.UnitDir(), unit)); err != nil {
+			return err
+		}
+	}
+	return txn.Discard(s.Dir(pod))
+}

@@ -1,0 +1,83 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"strings"
+
+	"sdme/lib/cli"
+	"sdme/lib/fault"
+	"sdme/lib/host"
+	"sdme/lib/lock"
+	"sdme/lib/network"
+	"sdme/lib/pod"
+)
+
+func netVerb() cli.Verb {
+	return cli.Verb{Name: "net", Summary: "Connect a pod, or disconnect it, while it runs", Verbs: []cli.Verb{{
+		Name: "attach", Summary: "Give a pod a link, an address and DNS",
+		Usage: "NAME veth\nNAME zone ZONE", MinArgs: 2, MaxArgs: 3,
+		Examples: "sudo sdme pod net attach shop veth\nsudo sdme pod net attach shop zone back",
+		Run: func(ctx context.Context, env *cli.Env, args []string) error {
+			link := pod.Link{Mode: args[1], Zone: append(args, "")[2]}
+			if link.Check() != nil || link.Mode == "" {
+				return fault.Usagef("%q is not a way to attach", strings.Join(args[1:], " ")).Hint("write: NAME veth, or NAME zone ZONE")
+			}
+			return withPod(ctx, env, args[0], func(p *pod.Pod) error { return attach(ctx, env, p, link) })
+		},
+	}, {
+		Name: "detach", Summary: "Take a pod's link away", Usage: "NAME", MinArgs: 1, MaxArgs: 1,
+		Examples: "sudo sdme pod net detach shop",
+		Run: func(ctx context.Context, env *cli.Env, args []string) error {
+			return withPod(ctx, env, args[0], func(p *pod.Pod) error { return detach(ctx, env, p) })
+		},
+	}}}
+}
+
+func withPod(ctx context.Context, env *cli.Env, name string, do func(*pod.Pod) error) error {
+	held, err := env.Containers.Pods().Lock(ctx, name, lock.Exclusive)
+	if err != nil {
+		return err
+	}
+	defer held.Release()
+	p, err := env.Containers.Pods().Get(name)
+	if err != nil {
+		return err
+	}
+	return do(p)
+}
+
+// attach returns when the pod has an address, and otherwise leaves it as it was.
+func attach(ctx context.Context, env *cli.Env, p *pod.Pod, link pod.Link) error {
+	if p.Mode != "" && p.Link != link {
+		return fault.Errorf("pod %q is attached in another way", p.Name).Hint("first run: sdme pod net detach %s", p.Name)
+	}
+	if obstacle := network.Obstacle(ctx); obstacle != "" {
+		env.Warnf("%s", obstacle)
+	}
+	fresh := p.Mode == ""
+	err := p.SetLink(link)
+	if err == nil {
+		err = p.Up(ctx)
+	}
+	if err != nil && fresh {
+		return errors.Join(err, detach(context.WithoutCancel(ctx), env, p))
+	}
+	return err
+}
+
+func detach(ctx context.Context, env *cli.Env, p *pod.Pod) error {
+	// The unit needs the state to take the link down, so that changes last.
+	zone := p.Zone
+	bus, err := env.Host.Bus(ctx)
+	if err == nil {
+		err = bus.StopAndWait(ctx, pod.LinkUnit(p.Name))
+	}
+	if err != nil && !errors.Is(err, host.ErrDown) {
+		return err
+	}
+	if err := p.SetLink(pod.Link{}); err != nil {
+		return err
+	}
+	return env.Containers.RefreshPod(ctx, p.Name, zone)
+}
