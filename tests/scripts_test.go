@@ -32,6 +32,10 @@ func repo(t *testing.T) string {
 // TestScripts gives each transcript a fresh host, and runs TestOnHost there.
 func TestScripts(t *testing.T) {
 	testkit.NeedRoot(t)
+	t.Run("vm", func(t *testing.T) {
+		t.Parallel()
+		runInVM(t)
+	})
 	for kind, boot := range map[string]func(string) (*testhost.Host, error){"system": testhost.Namespace, "bare": testhost.Bare} {
 		anywhere, _ := filepath.Glob("scripts/any/*.txtar")
 		own, _ := filepath.Glob("scripts/" + kind + "/*.txtar")
@@ -72,6 +76,18 @@ func runScript(t *testing.T, host *testhost.Host, kind, script string) {
 		if t.Logf("%s", out); err != nil {
 			t.Fatal(err)
 		}
+	}
+}
+
+// runInVM runs all of its scripts in one boot, since that is slow.
+func runInVM(t *testing.T) {
+	ctx, cancel := context.WithTimeout(t.Context(), 15*time.Minute)
+	defer cancel()
+	out, err := testhost.InVM(ctx, repo(t), `cd /opt/sdme/tests; failed=0
+		for script in scripts/vm/*.txtar; do SCRIPT=$script KIND=vm REPO=/opt/sdme TMPDIR=/var/tmp /opt/self '-test.run=^TestOnHost$' || failed=1; done
+		echo "failures: $failed"`)
+	if t.Log(out); err != nil || !strings.Contains(out, "failures: 0") {
+		t.Fatal(err)
 	}
 }
 

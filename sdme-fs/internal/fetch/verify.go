@@ -5,7 +5,6 @@ import (
 	"crypto/sha512"
 	"errors"
 	"fmt"
-	"hash"
 	"io"
 	"strings"
 
@@ -30,7 +29,7 @@ func Digest(data []byte) string { return fmt.Sprintf("sha256:%x", sha256.Sum256(
 // Verified is r, but fails at the end unless the content had the digest.
 func Verified(r io.Reader, what, digest string) io.Reader {
 	algorithm, _, _ := strings.Cut(digest, ":")
-	sum := hash.Hash(sha256.New())
+	sum := sha256.New()
 	if algorithm == "sha512" {
 		sum = sha512.New()
 	}

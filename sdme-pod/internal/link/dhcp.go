@@ -32,7 +32,7 @@ func (v Veth) KeepLease(ctx context.Context, hostname string, bound func(resolvC
 	options := []dhcpv4.Modifier{dhcpv4.WithOption(dhcpv4.OptHostName(hostname)), dhcpv4.WithRequestedOptions(dhcpv4.OptionDNSDomainSearchList)}
 	var current *nclient4.Lease
 	for deadline := time.Now().Add(patience); ctx.Err() == nil; {
-		pause := time.Duration(0)
+		var pause time.Duration
 		// Asking anew for the same address renews it, also with a server that has restarted.
 		lease, err := client.Request(ctx, options...)
 		switch {

@@ -34,9 +34,9 @@ const bootable = "systemd systemd-sysv systemd-container systemd-resolved dbus l
 // hostTree is the namespace host, with the peers and tools that tests use.
 var hostTree = Tree{Name: "host", Packages: bootable + " tmux hyperfine jq attr acl libcap2-bin patch busybox " +
 	"e2fsprogs btrfs-progs fdisk qemu-utils zstd xz-utils lz4 bzip2 " +
-	"podman runc umoci docker-registry apache2-utils openssl ca-certificates dnsmasq-base socat time",
+	"podman runc umoci docker-registry apache2-utils openssl ca-certificates dnsmasq-base socat time docker.io docker-cli iptables",
 	Hooks: []string{
-		`rm -f "$1"/etc/systemd/system/*.wants/podman* "$1"/etc/systemd/system/*.wants/netavark* "$1"/etc/systemd/system/*.wants/docker-registry* "$1"/etc/systemd/system/timers.target.wants/*`,
+		`rm -f "$1"/etc/systemd/system/*.wants/podman* "$1"/etc/systemd/system/*.wants/netavark* "$1"/etc/systemd/system/*.wants/docker* "$1"/etc/systemd/system/*.wants/containerd* "$1"/etc/systemd/system/timers.target.wants/*`,
 		// These would act on the kernel of the machine that runs the tests.
 		`systemctl --root="$1" mask systemd-modules-load systemd-sysctl systemd-binfmt proc-sys-fs-binfmt_misc.automount`,
 		`chroot "$1" useradd --create-home --shell /bin/bash --groups users tester`,
@@ -45,6 +45,10 @@ var hostTree = Tree{Name: "host", Packages: bootable + " tmux hyperfine jq attr 
 // guestTrees are what tests find under /opt/trees.
 var guestTrees = []Tree{
 	{Name: "debian", Packages: bootable},
+	// What tests make app images of.
+	{Name: "apps", Packages: "nginx redis-server postgresql busybox procps", Hooks: []string{
+		`rm -rf "$1"/usr/lib/postgresql/*/lib/bitcode "$1"/usr/lib/postgresql/*/lib/llvmjit* "$1"/usr/lib/*/libLLVM* "$1"/usr/lib/*/libz3* "$1"/usr/share/doc "$1"/usr/share/locale "$1"/usr/share/i18n "$1"/var/lib/postgresql/*`,
+	}},
 	// A tree with no systemd, and beside it an archive of what makes it boot.
 	{Name: "plain", Packages: "apt", Hooks: []string{
 		`chroot "$1" apt-get install -y --download-only --no-install-recommends systemd systemd-sysv systemd-resolved dbus libpam-systemd login util-linux udev`,
@@ -56,6 +60,14 @@ var guestTrees = []Tree{
 		done > Packages`,
 	}},
 }
+
+// vmTree is the VM host. At boot it mounts its second disk, and runs the script there.
+var vmTree = Tree{Name: "vm", Packages: bootable + " linux-image-cloud-amd64 udev apparmor", Hooks: []string{
+	`printf '[Unit]\nAfter=multi-user.target\nSuccessAction=poweroff-force\nFailureAction=poweroff-force\n[Service]\nStandardOutput=file:/dev/ttyS1\n` +
+		`ExecStart=sh -c "mount -o ro /dev/vdb /opt && /opt/run"\n[Install]\nWantedBy=multi-user.target\n' > "$1"/etc/systemd/system/tests.service`,
+	`systemctl --root="$1" enable tests`,
+	`rm -f "$1"/etc/systemd/system/timers.target.wants/*`,
+}}
 
 // Dir is the folder that holds the tree as "root".
 func (t Tree) Dir() string {
@@ -106,7 +118,7 @@ var Prepare = sync.OnceValue(func() error {
 	if _, err := txn.Sweep(Cache()); err != nil {
 		return err
 	}
-	trees := append([]Tree{hostTree}, guestTrees...)
+	trees := append([]Tree{hostTree, vmTree}, guestTrees...)
 	results := make(chan error, len(trees))
 	for _, t := range trees {
 		go func() { results <- t.Build() }()

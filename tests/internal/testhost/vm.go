@@ -1,0 +1,47 @@
+package testhost
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"syscall"
+
+	"sdme/lib/txn"
+)
+
+// InVM boots Debian's kernel under QEMU, with no KVM and no network, and returns
+// the output of a shell script there. The checkout's tools and tests are in
+// /opt/sdme, and the calling program is /opt/self.
+func InVM(ctx context.Context, repo, script string) (string, error) {
+	self, err := os.Executable()
+	if err = errors.Join(err, Prepare()); err != nil {
+		return "", err
+	}
+	scratch, err := txn.Begin(filepath.Join(Cache(), "vm"), "test")
+	if err != nil {
+		return "", err
+	}
+	defer scratch.Abort()
+	dir, root := scratch.Path, vmTree.Dir()+"/root"
+	err = run("sh", "-ec", `cd "$1"; mkdir -p opt/sdme; cp -r "$2/bin" "$2/tests" opt/sdme; cp "$3" opt/self
+		printf '#!/bin/sh\nexport PATH=/opt/sdme/bin:$PATH\n%s\n' "$5" > opt/run; chmod -R a+rx opt
+		mkfs.ext4 -qd opt opt.img 512M; mkfs.ext4 -qd "$4" root.img 2G`, "sh", dir, repo, self, root, script)
+	if err != nil {
+		return "", err
+	}
+	qemu := exec.CommandContext(ctx, "qemu-system-x86_64", "-nodefaults", "-display", "none", "-no-reboot",
+		"-accel", "tcg,thread=multi", "-smp", "2", "-m", "1G",
+		"-kernel", root+"/vmlinuz", "-initrd", root+"/initrd.img", "-append", "root=/dev/vda rw console=ttyS0 quiet panic=-1 mitigations=off",
+		"-drive", "file=root.img,format=raw,if=virtio,cache=unsafe", "-drive", "file=opt.img,format=raw,if=virtio,readonly=on",
+		"-serial", "file:console", "-serial", "file:output")
+	qemu.Dir, qemu.SysProcAttr = dir, &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
+	complaint, err := qemu.CombinedOutput()
+	output, _ := os.ReadFile(dir + "/output")
+	if console, _ := os.ReadFile(dir + "/console"); err != nil || len(output) == 0 {
+		return string(output), fmt.Errorf("qemu: %w\n%s\n%s", errors.Join(err, errors.New("the VM did not finish")), complaint, console)
+	}
+	return string(output), nil
+}
