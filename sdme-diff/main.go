@@ -125,7 +125,7 @@ func openSide(ctx context.Context, env *cli.Env, name string, seeded bool) (s *s
 	if c, err = env.Containers.Find(name); err != nil {
 		return nil, err
 	}
-	s = &side{binds: c.Binds}
+	s = &side{binds: c.AllBinds()}
 	if s.held, err = c.Lock(ctx, lock.Shared); err == nil {
 		err = c.Damage()
 	}
@@ -133,6 +133,7 @@ func openSide(ctx context.Context, env *cli.Env, name string, seeded bool) (s *s
 		s.now, err = changes.Open(c.Layers(), true)
 	}
 	if err == nil {
+		s.now.IDs = c.IDs
 		s.start, err = changes.Open(c.Seed(), seeded)
 	}
 	if err != nil {

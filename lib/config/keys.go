@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"sdme/lib/caps"
 	"sdme/lib/name"
 	"sdme/lib/size"
 	"sdme/lib/text"
@@ -41,6 +42,7 @@ func (c *Config) keys() []key {
 		boolKey("join_as_sudo_user", "true", &c.JoinAsSudoUser),
 		listKey("host_rootfs_opaque_dirs", "/etc/systemd/system,/var/log", &c.HostOpaqueDirs, folder),
 		listKey("default_create_masked_services", "systemd-resolved.service", &c.MaskedServices, unitfile.Name),
+		listKey("hardened_drop_caps", "CAP_SYS_PTRACE,CAP_NET_RAW,CAP_SYS_RAWIO,CAP_SYS_BOOT", &c.HardenedDropCaps, caps.Name),
 		stringKey("default_output_format", "", &c.OutputFormat, oneOf("", "table", "json", "json-pretty")),
 		intKey("tasks_max", "16384", &c.TasksMax, 1, 32),
 		secondsKey("stop_timeout_graceful", "90", &c.StopTimeoutGraceful, 1),

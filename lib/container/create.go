@@ -15,6 +15,7 @@ import (
 	"sdme/lib/name"
 	"sdme/lib/state"
 	"sdme/lib/text"
+	"sdme/lib/tree"
 	"sdme/lib/txn"
 )
 
@@ -66,6 +67,11 @@ func (s *Store) Create(ctx context.Context, spec Spec) (*Container, error) {
 		return nil, err
 	}
 	defer held.Release()
+	ids, err := c.claimIDs(ctx)
+	if err != nil {
+		return nil, err
+	}
+	defer ids.Release()
 	c.Created, c.MachineID = time.Now().Unix(), host.NewMachineID()
 	if err := c.build(); err != nil {
 		return nil, errors.Join(err, c.erase())
@@ -189,6 +195,13 @@ func (c *Container) build() error {
 	}
 	if err := staged.Rename(); err != nil {
 		return err
+	}
+	for _, bind := range c.nestedBinds() {
+		if tree.Within(bind.Host, c.Dir()) {
+			if err := os.MkdirAll(bind.Host, 0o711); err != nil {
+				return err
+			}
+		}
 	}
 	if err := c.installUnits(); err != nil {
 		return err

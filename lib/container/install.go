@@ -43,20 +43,27 @@ func (c *Container) installUnits() (err error) {
 		return err
 	}
 	at.mounter = h.Inside(at.mounter)
-	for _, bind := range c.Binds {
+	at.binds, at.shifted = c.AllBinds(), map[string]bool{}
+	for _, bind := range at.binds {
 		var st unix.Stat_t
-		if unix.Stat(bind.Host, &st) == nil {
-			if kind := map[uint32]string{unix.S_IFCHR: "char", unix.S_IFBLK: "block"}[st.Mode&unix.S_IFMT]; kind != "" {
-				at.devices = append(at.devices, fmt.Sprintf("/dev/%s/%d:%d", kind, unix.Major(st.Rdev), unix.Minor(st.Rdev)))
+		if unix.Stat(bind.Host, &st) != nil {
+			continue // a start says so
+		}
+		if kind := map[uint32]string{unix.S_IFCHR: "char", unix.S_IFBLK: "block"}[st.Mode&unix.S_IFMT]; kind != "" {
+			at.devices = append(at.devices, fmt.Sprintf("/dev/%s/%d:%d", kind, unix.Major(st.Rdev), unix.Minor(st.Rdev)))
+		} else if c.Userns {
+			err := c.checkShift(bind.Host)
+			if at.shifted[bind.Host] = err == nil; err != nil {
+				c.store.Notes.Warnf("%v; inside, its files belong to nobody", err)
 			}
 		}
 	}
-	if c.Pod != "" {
-		if at.nsenter, err = host.Program("nsenter", "util-linux"); err != nil {
-			return err
-		}
-	}
 	units := map[string]string{"sdme@.service": template, c.Unit() + ".d/nspawn.conf": c.dropIn(at)}
+	if limits := c.Unit() + ".d/limits.conf"; c.Limits != (Limits{}) {
+		units[limits] = c.limitsDropIn()
+	} else if err := tree.RemoveAll(filepath.Join(h.UnitDir(), limits)); err != nil {
+		return err
+	}
 	if len(c.Ports) > 0 {
 		units[c.portsUnit()] = c.portsService(at)
 	}

@@ -52,7 +52,9 @@ func (c *Container) replaceFile(root *tree.Root, path, content string) error {
 	w := tree.NewWriter(root)
 	defer w.Close()
 	w.Gentle = true
-	return w.Add(&tree.Entry{Path: path, Mode: unix.S_IFREG | 0o644, Mtime: time.Now(), Size: int64(len(content))}, strings.NewReader(content))
+	e := &tree.Entry{Path: path, Mode: unix.S_IFREG | 0o644, Mtime: time.Now(), Size: int64(len(content))}
+	c.IDs.Shift(e)
+	return c.IDs.AsRoot(func() error { return w.Add(e, strings.NewReader(content)) })
 }
 
 // nameServers is what the container's resolv.conf should say, given the host's.

@@ -1,6 +1,7 @@
 package container
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,6 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"sdme/lib/idmap"
 	"sdme/lib/lock"
 	"sdme/lib/mount"
 	"sdme/lib/text"
@@ -24,7 +26,7 @@ func (c *Container) warningsFile() string { return filepath.Join(c.Dir(), "warni
 // MountRoot assembles the container's root for a boot. The host's name servers
 // are in the file resolvConf.
 func (c *Container) MountRoot(ctx context.Context, resolvConf string) error {
-	if err := c.Damage(); err != nil {
+	if err := cmp.Or(c.Damage(), c.checkProfile()); err != nil {
 		return err
 	}
 	// An upper layer bears one mount at a time, and a verb may be reading this one.
@@ -46,6 +48,7 @@ func (c *Container) MountRoot(ctx context.Context, resolvConf string) error {
 		return err
 	}
 	defer root.Close()
+	c.makeMountPoints(root)
 	// A container whose disk is full, or whose /etc is a mess, must still boot to be mended.
 	if err := c.setUpDNS(root, resolvConf); err != nil {
 		warnings = append(warnings, fmt.Sprintf("DNS may not work: %v", err))
@@ -91,6 +94,13 @@ func (c *Container) UnmountRoot(ctx context.Context) error {
 // mounted gives a warning.
 func (c *Container) assemble(readOnly bool) (root *tree.Root, warnings []string, err error) {
 	layers := c.Layers()
+	var shift *os.File
+	if c.Userns && !c.Chown {
+		if shift, err = c.IDs.Namespace(); err != nil {
+			return nil, nil, err
+		}
+		defer shift.Close()
+	}
 	if err := os.MkdirAll(c.merged(), 0o755); err != nil {
 		return nil, nil, err
 	}
@@ -99,17 +109,17 @@ func (c *Container) assemble(readOnly bool) (root *tree.Root, warnings []string,
 		return nil, nil, err
 	}
 	defer target.Close()
-	if err := c.mountLayer(layers[0], target, readOnly); err != nil {
+	if err := c.mountLayer(layers[0], target, shift, readOnly); err != nil {
 		return nil, nil, fmt.Errorf("cannot mount the root of %q: %w", c.Name, err)
 	}
 	if root, err = tree.OpenRoot(c.merged()); err != nil {
 		return nil, nil, err
 	}
 	for _, layer := range layers[1:] {
-		err := root.MkdirAll(layer.Point)
+		err := c.IDs.AsRoot(func() error { return root.MkdirAll(layer.Point) })
 		if err == nil {
 			if target, err = root.Open(layer.Point, unix.O_PATH|unix.O_DIRECTORY); err == nil {
-				err = c.mountLayer(layer, target, readOnly)
+				err = c.mountLayer(layer, target, shift, readOnly)
 				target.Close()
 			}
 		}
@@ -120,10 +130,28 @@ func (c *Container) assemble(readOnly bool) (root *tree.Root, warnings []string,
 	return root, warnings, nil
 }
 
-func (c *Container) mountLayer(layer Layer, target *os.File, readOnly bool) error {
+func (c *Container) mountLayer(layer Layer, target, shift *os.File, readOnly bool) error {
 	// A volatile mount leaves a mark there that would bar the next one.
 	if err := errors.Join(tree.RemoveAll(filepath.Join(layer.work(), "work", "incompat")), os.MkdirAll(layer.work(), 0o700)); err != nil {
 		return err
+	}
+	// nspawn cannot idmap an overlay, but an overlay can lie on idmapped layers.
+	// So nothing is copied, and on disk all owners stay as they are.
+	for i, path := range []*string{&layer.Lower, &layer.Dir} {
+		if shift == nil {
+			break
+		}
+		shifted, err := idmap.Shifted(*path, shift)
+		if err != nil {
+			return err
+		}
+		defer shifted.Close()
+		// Before Linux 6.15, a layer has to be attached while the overlay is mounted on it.
+		*path = filepath.Join(c.Dir(), fmt.Sprint("shifted-", i))
+		if err := cmp.Or(os.MkdirAll(*path, 0o700), mount.Attach(shifted, *path)); err != nil {
+			return err
+		}
+		defer unix.Unmount(*path, unix.MNT_DETACH) //nolint:errcheck // UnmountRoot takes what stays
 	}
 	var dirs [3]*os.File
 	for i, path := range []string{layer.Lower, layer.Upper(), layer.work()} {
@@ -135,4 +163,20 @@ func (c *Container) mountLayer(layer Layer, target *os.File, readOnly bool) erro
 		dirs[i] = dir
 	}
 	return mount.Overlay{Lower: dirs[0], Upper: dirs[1], Work: dirs[2], Volatile: c.Ephemeral, ReadOnly: readOnly}.Mount(target)
+}
+
+// makeMountPoints does for binds what nspawn cannot on a read-only root, and
+// would do as the wrong owner in a user namespace.
+func (c *Container) makeMountPoints(root *tree.Root) {
+	for _, bind := range c.AllBinds() {
+		if root.Exists(bind.Container) || !c.ReadOnly && !c.Userns || tree.Within(bind.Container, "/dev") {
+			continue
+		}
+		_ = c.IDs.AsRoot(func() error { // if it is needed, nspawn says so
+			if isDir(bind.Host) {
+				return root.MkdirAll(bind.Container)
+			}
+			return root.WriteFile(bind.Container, nil, 0o644)
+		})
+	}
 }

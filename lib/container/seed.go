@@ -45,6 +45,9 @@ func (c *Container) seed(dir string, private []string) ([]string, error) {
 	for _, path := range c.OpaqueDirs {
 		s.hide(path)
 	}
+	if c.Chown {
+		s.hide("/dev") // the unit may not make the devices that copying them up would take
+	}
 	if c.Rootfs == "" {
 		s.disownHost(private)
 	}

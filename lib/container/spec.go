@@ -1,6 +1,7 @@
 package container
 
 import (
+	"cmp"
 	"fmt"
 	"path/filepath"
 	"slices"
@@ -36,10 +37,12 @@ type Spec struct {
 	LogLevel   string
 
 	Network
+	Limits
+	Security
 }
 
 func (s *Spec) fields() []state.Field {
-	return append(s.Network.fields(),
+	return append(slices.Concat(s.Network.fields(), s.Limits.fields(), s.Security.fields()),
 		state.String("NAME", &s.Name),
 		state.Int("CREATED", &s.Created),
 		state.String("MACHINE_ID", &s.MachineID),
@@ -80,7 +83,10 @@ func (s *Spec) Validate() (err error) {
 			return err
 		}
 	}
-	if err := s.Network.normalise(); err != nil {
+	if s.Nested && s.Pod == "" && !s.HasLink() {
+		s.Veth = true
+	}
+	if err := cmp.Or(s.Network.normalise(), s.Limits.check(), s.Security.normalise()); err != nil {
 		return err
 	}
 	if s.Submounts, err = normalise(s.Submounts, insidePath); err != nil {

@@ -87,6 +87,10 @@ func (c *Container) prepareBoot(ctx context.Context, bus *systemd.Conn) error {
 	if err := c.checkBinds(); err != nil {
 		return err
 	}
+	if err := c.checkProfile(); err != nil {
+		return err
+	}
+	c.warnOfLimits()
 	if c.unitsAreForeign() {
 		return fault.Errorf("%s belongs to a container in another data directory", c.Unit()).Hint("remove one of the two")
 	}
@@ -95,7 +99,7 @@ func (c *Container) prepareBoot(ctx context.Context, bus *systemd.Conn) error {
 	}
 	_, mounter, _ := findPrograms() // installUnits has found them
 	paths := append([]string{c.store.Config.Datadir, mounter, "/etc/resolv.conf"}, c.Submounts...)
-	for _, bind := range c.Binds {
+	for _, bind := range c.AllBinds() {
 		paths = append(paths, bind.Host)
 	}
 	for _, path := range paths {

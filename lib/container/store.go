@@ -148,6 +148,9 @@ func (s *Store) load(name string) *Container {
 	if c.Unreadable == nil && spec.Name != name {
 		c.Unreadable = fmt.Errorf("%s lacks the line NAME=%s", c.statePath(), name)
 	}
+	if c.Unreadable == nil && spec.Userns && spec.IDs.Count == 0 {
+		c.Unreadable = fmt.Errorf("%s has USERNS but no USERNS_RANGE", c.statePath())
+	}
 	if c.Unreadable == nil {
 		if err := spec.Validate(); err != nil {
 			c.Unreadable = fmt.Errorf("%s: %s", c.statePath(), err.Error())

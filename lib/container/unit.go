@@ -1,9 +1,9 @@
 package container
 
 import (
+	"slices"
 	"time"
 
-	"sdme/lib/pod"
 	"sdme/lib/unitfile"
 )
 
@@ -30,6 +30,7 @@ RestartForceExitStatus=133
 SuccessExitStatus=133
 Slice=machine.slice
 Delegate=yes
+SyslogIdentifier=sdme
 DevicePolicy=closed
 DeviceAllow=/dev/net/tun rwm
 DeviceAllow=/dev/fuse rwm
@@ -42,14 +43,16 @@ WantedBy=multi-user.target
 // site is what a unit depends on besides the Spec.
 type site struct {
 	datadir, statePath, merged string
-	nsenter                    string
 	nspawn, mounter            string
 	embedded                   bool
 	tasksMax                   int
 	stopTimeout                time.Duration
 	// inside gives the supervisor's name for a path of the host.
 	inside func(string) string
-	// devices are the binds' sources that are device nodes.
+	// binds has those that sdme adds too. Shifted are their sources that get
+	// idmapped, and devices the numbers of those that are devices.
+	binds   []Bind
+	shifted map[string]bool
 	devices []string
 }
 
@@ -63,7 +66,7 @@ func (s *Spec) dropIn(at site) string {
 	f.Section("Unit")
 	if !at.embedded {
 		needed := []string{at.datadir}
-		for _, bind := range s.Binds {
+		for _, bind := range at.binds {
 			needed = append(needed, bind.Host)
 		}
 		f.Words("RequiresMountsFor", needed...)
@@ -80,12 +83,20 @@ func (s *Spec) dropIn(at site) string {
 	f.Set("JobRunningTimeoutSec", int(at.stopTimeout.Seconds())+10)
 
 	f.Section("Service")
-	f.Exec("ExecStartPre", at.mounter, "up", at.datadir, s.Name, at.inside("/etc/resolv.conf"))
-	f.Exec("ExecStart", s.nspawnCommand(at)...)
-	if s.HasLink() || s.Pod != "" {
-		f.Exec("ExecStartPost", at.mounter, "online", at.datadir, s.Name)
+	plumbing := "+" + at.mounter // the container's confinement is not for these
+	if s.AppArmorProfile != "" {
+		f.Set("AppArmorProfile", s.AppArmorProfile)
 	}
-	f.Exec("ExecStopPost", at.mounter, "down", at.datadir, s.Name)
+	f.Exec("ExecStartPre", plumbing, "up", at.datadir, s.Name, at.inside("/etc/resolv.conf"))
+	f.Exec("ExecStart", append([]string{at.mounter, "launch", at.datadir, s.Name, "--"}, s.nspawnCommand(at)...)...)
+	if s.HasLink() || s.Pod != "" { // which a nested one always has
+		f.Exec("ExecStartPost", plumbing, "online", at.datadir, s.Name)
+	}
+	f.Exec("ExecStopPost", plumbing, "down", at.datadir, s.Name)
+	s.denyGroups(&f)
+	if s.Nested {
+		f.Set("Environment", "SYSTEMD_NSPAWN_API_VFS_WRITABLE=network")
+	}
 	f.Set("TimeoutStopSec", int(at.stopTimeout.Seconds()))
 	f.Set("TasksMax", at.tasksMax)
 	for _, device := range at.devices {
@@ -115,18 +126,18 @@ func (s *Spec) nspawnCommand(at site) []string {
 	if s.Rootfs == "" {
 		argv = append(argv, "--timezone=off")
 	}
-	argv = append(argv, s.Network.nspawnFlags()...)
-	if s.Pod != "" {
-		// Entered before nspawn makes a user namespace, from within which it could not be.
-		argv = append([]string{at.nsenter, "--net=" + pod.Namespace(s.Pod), "--"}, argv...)
-	}
-	for _, bind := range s.Binds {
+	argv = slices.Concat(argv, s.Network.nspawnFlags(), s.Security.nspawnFlags())
+	for _, bind := range at.binds {
 		flag := "--bind="
 		if bind.ReadOnly {
 			flag = "--bind-ro="
 		}
+		options := ""
+		if at.shifted[bind.Host] {
+			options = ":idmap"
+		}
 		bind.Host = at.inside(bind.Host)
-		argv = append(argv, flag+bind.paths())
+		argv = append(argv, flag+bind.paths()+options)
 	}
 	for _, variable := range s.Env {
 		argv = append(argv, "--setenv="+variable)

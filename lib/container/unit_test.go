@@ -6,6 +6,9 @@ import (
 	"time"
 
 	"pgregory.net/rapid"
+
+	"sdme/lib/idmap"
+	"sdme/lib/network"
 )
 
 // TestDropIn compares with golden files. UPDATE=1 rewrites them.
@@ -17,11 +20,16 @@ func TestDropIn(t *testing.T) {
 	}
 	for name, spec := range map[string]Spec{
 		"clone": {Name: "box", MachineID: "0123456789abcdef0123456789abcdef"},
+		"confined": {
+			Name: "box", Network: Network{Zone: "back", Ports: []network.Port{{Protocol: "tcp", Host: 8080, Container: 80}}},
+			Security: Security{Userns: true, IDs: idmap.Range{Base: 1 << 20, Count: 1 << 16}, DropCaps: []string{"CAP_SYS_BOOT"}, ReadOnly: true, AppArmorProfile: DefaultProfile},
+		},
 		"options": {
 			Name: "box", Rootfs: "debian", Restart: "on-failure", LogLevel: "debug",
 			Binds: []Bind{{"/a b:c", "/d,e", true}}, Env: []string{"P=50%h $HOME \"x\"\n;"},
 		},
 	} {
+		at.binds = spec.Binds
 		golden, got := "testdata/"+name+".conf", spec.dropIn(at)
 		if os.Getenv("UPDATE") != "" {
 			if err := os.WriteFile(golden, []byte(got), 0o644); err != nil {

@@ -12,7 +12,8 @@ import (
 )
 
 // View is a container's files, whether or not it runs. While it is open, the
-// container cannot be removed, and a start waits.
+// container cannot be removed, and a start waits. Owners are the host's IDs for
+// the container's, which Container.IDs turns back.
 type View struct {
 	*tree.Root
 	// Live says that the container is running, and may change them meanwhile.

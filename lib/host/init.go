@@ -117,6 +117,8 @@ func (h *Host) mountPrivateFolders() error {
 		mount(os.DevNull, "/dev/console", "", unix.MS_BIND, "")
 	}
 	mount("tmpfs", "/run", "tmpfs", safe, "mode=0755")
+	// A user namespace may mount /proc only if it can be had whole somewhere.
+	mount("proc", "/run/sdme/proc", "proc", safe|unix.MS_NOEXEC, "")
 	mount("tmpfs", "/etc/systemd", "tmpfs", safe, "mode=0755")
 	mount("machine-id", "/etc/machine-id", "", unix.MS_BIND, "")
 	mount("journal", "/run/log/journal", "", unix.MS_BIND, "")

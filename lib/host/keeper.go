@@ -47,6 +47,10 @@ func (h *Host) runManager(ctx context.Context) error {
 	if err := cgroups.MkdirAll(h.cgroup()); err != nil {
 		return err
 	}
+	// Where this fails, the limits that need a controller say so.
+	for _, controller := range []string{"+cpu", "+memory", "+pids"} {
+		_ = os.WriteFile(cgroups.Path()+"/cgroup.subtree_control", []byte(controller), 0)
+	}
 	cgroup, err := cgroups.Open(h.cgroup(), unix.O_RDONLY|unix.O_DIRECTORY)
 	if err != nil {
 		return err

@@ -10,7 +10,6 @@ import (
 	"sdme/lib/cli"
 	"sdme/lib/container"
 	"sdme/lib/fault"
-	"sdme/lib/network"
 )
 
 // Options are the flags that describe a new container.
@@ -18,7 +17,8 @@ type Options struct {
 	Spec container.Spec
 	Boot container.Boot
 
-	flags *cli.Flags
+	flags            *cli.Flags
+	hardened, strict bool
 }
 
 // Register declares the flags.
@@ -42,25 +42,13 @@ func (o *Options) Register(f *cli.Flags) {
 		return err
 	})
 
-	registerNetwork(f, &s.Network)
+	f.Group("Limits")
+	RegisterLimits(f, &s.Limits)
+	o.RegisterConfinement(f)
 
 	f.Group("Environment")
 	RegisterEnv(f, &s.Env)
 	f.String(&s.LogLevel, "systemd-log-level", "have the container's systemd log at `LEVEL`, such as debug")
-}
-
-func registerNetwork(f *cli.Flags, n *container.Network) {
-	f.Group("Network (default: the host's)")
-	f.Bool(&n.Private, "private-network", "give it only a loopback of its own")
-	f.Bool(&n.Veth, "network-veth", "give it a link to the host, with DHCP and NAT")
-	f.String(&n.Zone, "network-zone", "link it to the containers and pods of `ZONE`, which find it by name")
-	f.String(&n.Bridge, "network-bridge", "link it to the host's `BRIDGE`")
-	f.String(&n.Pod, "pod", "run it in the network of `POD`")
-	f.Func("p, port", "publish a port, as `[PROTO:]HOST[:CONT]` or [IP:]HOST:CONT[/PROTO]", func(value string) error {
-		port, err := network.ParsePort(value)
-		n.Ports = append(n.Ports, port)
-		return err
-	})
 }
 
 // RegisterBoot declares --timeout.
@@ -86,6 +74,9 @@ func (o *Options) Create(ctx context.Context, env *cli.Env, args []string) (*con
 	}
 	if !o.flags.Given("masked-services") {
 		spec.Masked = env.Config.MaskedServices
+	}
+	if err := o.harden(env, &spec); err != nil {
+		return nil, err
 	}
 	return env.Containers.Create(ctx, spec)
 }

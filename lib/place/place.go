@@ -10,6 +10,7 @@ import (
 
 	"sdme/lib/container"
 	"sdme/lib/fault"
+	"sdme/lib/idmap"
 	"sdme/lib/lock"
 	"sdme/lib/name"
 	"sdme/lib/rootfs"
@@ -24,6 +25,8 @@ type Place struct {
 	Path string
 	// Root is what Path is in, once the place is open.
 	Root *tree.Root
+	// IDs shifts the owners that Root shows.
+	IDs idmap.Range
 
 	typed, datadir string
 }
@@ -76,7 +79,7 @@ func (p *Place) openContainer(ctx context.Context, store *container.Store, writa
 	if err != nil {
 		return nil, err
 	}
-	p.Root = view.Root
+	p.Root, p.IDs = view.Root, c.IDs
 	leader, err := c.Leader(ctx)
 	if err != nil {
 		return view.Close, nil
@@ -156,7 +159,7 @@ func OpenBoth(ctx context.Context, store *container.Store, from, to *Place) (rel
 	}
 	if from.Container == to.Container && from.Rootfs == to.Rootfs {
 		release, err = to.Open(ctx, store, true)
-		from.Root = to.Root
+		from.Root, from.IDs = to.Root, to.IDs
 		return release, err
 	}
 	// Two copies in opposite directions must not each wait for the other.

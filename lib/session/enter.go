@@ -33,13 +33,14 @@ type entry struct {
 	Groups          []int
 	Capabilities    uint64
 	NoNewPrivileges bool
+	Profile         string
 	TTY             bool
 }
 
 // enter runs the command without the container's help. A Go program has threads,
 // and so cannot join a user or time namespace: nsenter does that, and then runs a
 // copy of this program, which takes on the leader's limits.
-func (p *process) enter(ctx context.Context, store *container.Store, leader *container.Leader, relay *terminal.Relay) (int, error) {
+func (p *process) enter(ctx context.Context, store *container.Store, leader *container.Leader, relay *terminal.Relay, profile string) (int, error) {
 	a := p.account
 	if !a.local {
 		return 0, fault.Errorf("%q is not in the container's /etc/passwd", p.User).Hint("use --user root")
@@ -52,7 +53,7 @@ func (p *process) enter(ctx context.Context, store *container.Store, leader *con
 	settings, err := json.Marshal(entry{
 		Program: p.program, Dir: cmp.Or(p.Dir, a.Home), Argv: p.Argv, Env: lastWins(env),
 		UID: a.Uid, GID: a.Gid, Groups: a.groups,
-		Capabilities: capabilities, NoNewPrivileges: leader.Field("NoNewPrivs") == "1", TTY: p.TTY,
+		Capabilities: capabilities, NoNewPrivileges: leader.Field("NoNewPrivs") == "1", TTY: p.TTY, Profile: profile,
 	})
 	if err != nil {
 		return 0, err
@@ -165,6 +166,11 @@ func (e entry) become() error {
 			return err
 		}
 		if err := errors.Join(unix.IoctlSetInt(0, unix.TIOCSCTTY, 0), unix.Fchown(0, e.UID, -1)); err != nil {
+			return err
+		}
+	}
+	if e.Profile != "" {
+		if err := os.WriteFile("/proc/thread-self/attr/apparmor/exec", []byte("exec "+e.Profile), 0); err != nil {
 			return err
 		}
 	}

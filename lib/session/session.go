@@ -56,7 +56,7 @@ func Run(ctx context.Context, store *container.Store, c *container.Container, cm
 	var code int
 	if bus == nil {
 		store.Notes.Warnf("the bus of %q does not answer, so this enters its namespaces directly: same cgroup and capabilities, but no login session or system call filter", c.Name)
-		code, err = p.enter(ctx, store, leader, relay)
+		code, err = p.enter(ctx, store, leader, relay, c.AppArmorProfile)
 	} else {
 		code, err = p.runUnit(ctx, leader, bus, relay)
 	}

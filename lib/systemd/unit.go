@@ -89,3 +89,8 @@ func (c *Conn) StartTransient(ctx context.Context, unit string, settings []Prope
 	}
 	return c.call(ctx, "StartTransientUnit", unit, "fail", settings, []auxiliary{}).Err
 }
+
+// SetProperties changes a running unit, until the next boot.
+func (c *Conn) SetProperties(ctx context.Context, unit string, settings []Property) error {
+	return c.call(ctx, "SetUnitProperties", unit, true, settings).Err
+}

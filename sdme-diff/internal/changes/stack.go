@@ -14,12 +14,16 @@ import (
 	"golang.org/x/sys/unix"
 
 	"sdme/lib/container"
+	"sdme/lib/idmap"
 	"sdme/lib/mount"
 	"sdme/lib/tree"
 )
 
 // Stack is a list of overlays, open.
 type Stack struct {
+	// IDs turns back the owners in an upper layer that nspawn has chowned.
+	IDs idmap.Range
+
 	layers []*layer
 	mounts []*os.File
 }
@@ -109,6 +113,7 @@ func (s *Stack) top(l *layer) (n *Node, err error) {
 		return nil, err
 	}
 	n.Path = l.point
+	s.IDs.Unshift(n.Entry)
 	return n, nil
 }
 
@@ -157,6 +162,7 @@ func (n *Node) child(name string) (*Node, error) {
 		return nil, err
 	}
 	c.Entry, e.Path = e, at
+	n.stack.IDs.Unshift(e)
 	switch {
 	case !e.IsDir():
 		if st, err := c.dir.Lstat(name); err == nil {

@@ -20,6 +20,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"sdme/lib/fault"
+	"sdme/lib/idmap"
 	"sdme/lib/place"
 	"sdme/lib/text"
 	"sdme/lib/tree"
@@ -32,6 +33,7 @@ type source struct {
 	// path has no symlinks, and name is the last element as it was named.
 	path, name string
 	onHost     bool
+	ids        idmap.Range
 	ignored    func(path string, isDir bool) bool
 }
 
@@ -41,7 +43,10 @@ func (s source) walk(ctx context.Context, w tree.Walker, as string, sink tree.Si
 		real := path.Join(s.path, strings.TrimPrefix(at, as))
 		return s.ignored(real, st.Mode&unix.S_IFMT == unix.S_IFDIR) || then != nil && then(at, st)
 	}
-	return w.Walk(ctx, s.root, s.path, as, sink)
+	return w.Walk(ctx, s.root, s.path, as, func(e *tree.Entry, content io.Reader) error {
+		s.ids.Unshift(e)
+		return sink(e, content)
+	})
 }
 
 // ignoreRules reads the context's .dockerignore. The data directory is always left out.
@@ -92,7 +97,7 @@ func (b *Build) visitSource(ctx context.Context, typed string, visit func(source
 		return err
 	}
 	defer release()
-	s, patterns := source{root: p.Root, onHost: p.OnHost(), ignored: func(string, bool) bool { return false }}, []string{p.Path}
+	s, patterns := source{root: p.Root, ids: p.IDs, onHost: p.OnHost(), ignored: func(string, bool) bool { return false }}, []string{p.Path}
 	if s.onHost {
 		// A Dockerfile means its own folder, even by an absolute path.
 		escaped := strings.NewReplacer(`\`, `\\`, "*", `\*`, "?", `\?`, "[", `\[`).Replace(b.Context)

@@ -12,6 +12,7 @@ import (
 	"sdme/lib/container"
 	"sdme/lib/distro"
 	"sdme/lib/fault"
+	"sdme/lib/idmap"
 	"sdme/lib/lock"
 	"sdme/lib/rootfs"
 	"sdme/lib/tree"
@@ -30,6 +31,7 @@ type Subject struct {
 
 	env     *cli.Env
 	walker  tree.Walker
+	ids     idmap.Range
 	release []func()
 }
 
@@ -92,7 +94,7 @@ func (s *Subject) openContainer(ctx context.Context, force bool) error {
 	if err != nil {
 		return err
 	}
-	if s.Root, s.release = view.Root, append(s.release, view.Close); view.Live {
+	if s.Root, s.ids, s.release = view.Root, c.IDs, append(s.release, view.Close); view.Live {
 		s.env.Warnf("%q is running, so files that it writes meanwhile may be caught half-way", c.Name)
 	}
 	return nil
@@ -151,6 +153,7 @@ func (s *Subject) walk(ctx context.Context, sink tree.Sink) error {
 	defer bar.Done()
 	return s.walker.WalkEdited(ctx, s.Root, s.Edits, func(e *tree.Entry, content io.Reader) error {
 		bar.Count(e.Size)
+		s.ids.Unshift(e)
 		return sink(e, content)
 	})
 }

@@ -4,6 +4,7 @@ package main
 import (
 	"cmp"
 	"context"
+	_ "embed"
 	"errors"
 	"fmt"
 	"io"
@@ -13,6 +14,9 @@ import (
 	"sdme/lib/cli"
 	"sdme/lib/config"
 )
+
+//go:embed sdme-default
+var profile string
 
 func main() {
 	cli.Main(cli.Verb{Name: "config", Summary: "Show and change the settings", Verbs: []cli.Verb{{
@@ -33,6 +37,13 @@ func main() {
 		Examples: "sudo sdme config unset boot_timeout",
 		Run: func(_ context.Context, env *cli.Env, args []string) error {
 			return explain(config.Unset(env.Config.Path, args[0]))
+		},
+	}, {
+		Name: "apparmor-profile", Summary: "Print sdme's AppArmor profile, which --strict uses", Rootless: true, MendsConfig: true,
+		Examples: "sdme config apparmor-profile | sudo tee /etc/apparmor.d/sdme-default\nsudo apparmor_parser -r /etc/apparmor.d/sdme-default",
+		Run: func(context.Context, *cli.Env, []string) error {
+			_, err := fmt.Print(profile)
+			return err
 		},
 	}}})
 }

@@ -78,6 +78,8 @@ func (o *options) run(ctx context.Context, env *cli.Env, args []string) error {
 				generated, _ := io.ReadAll(io.LimitReader(content, text.MaxFile))
 				e.Size, content = int64(len(generated)), bytes.NewReader(generated)
 			}
+			from.IDs.Unshift(e)
+			to.IDs.Shift(e)
 			return sink(e, content)
 		})
 	})
@@ -133,7 +135,7 @@ func write(env *cli.Env, to *place.Place, target string, produce func(as string,
 	w := tree.NewWriter(root)
 	defer w.Close()
 	w.Gentle = true
-	err := produce(as, w.Add)
+	err := to.IDs.AsRoot(func() error { return produce(as, w.Add) })
 	if err == nil {
 		err = w.Finish()
 	}

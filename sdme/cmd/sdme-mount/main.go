@@ -12,6 +12,10 @@ import (
 )
 
 func main() {
+	launch := step("launch", "Become nspawn, with clocks of its own and its pod's network", "-- NSPAWN...", 1, func(_ context.Context, c *container.Container, argv []string) error {
+		return c.Launch(argv)
+	})
+	launch.MaxArgs = cli.Many
 	cli.Main(cli.Verb{
 		Name:     "mount",
 		About:    "Run by sdme@NAME.service, not by people.",
@@ -20,8 +24,9 @@ func main() {
 			step("up", "Assemble a container's root", "RESOLV.CONF", 1, func(ctx context.Context, c *container.Container, args []string) error {
 				return c.MountRoot(ctx, args[0])
 			}),
+			launch,
 			step("online", "Wait for its address, and tell its zone", "", 0, func(ctx context.Context, c *container.Container, _ []string) error {
-				return c.AwaitAddress(ctx)
+				return errors.Join(c.OpenSysctls(ctx), c.AwaitAddress(ctx))
 			}),
 			step("forward", "Hold its published ports", "", 0, func(ctx context.Context, c *container.Container, _ []string) error {
 				return c.ForwardPorts(ctx, systemd.Ready)

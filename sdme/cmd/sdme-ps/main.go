@@ -45,6 +45,7 @@ func (o *options) run(ctx context.Context, env *cli.Env, _ []string) error {
 		column{Header: "NAME", Cell: func(r row) string { return r.Name }},
 		column{Header: "STATUS", Cell: func(r row) string { return string(r.Status) }},
 		column{Header: "HEALTH", Cell: func(r row) string { return r.Health }},
+		column{Header: "USERNS", Cell: func(r row) string { return cli.Yes(r.Userns) }, Optional: true},
 		column{Header: "ENABLED", Cell: func(r row) string { return cli.Yes(r.Enabled) }, Optional: true},
 		column{Header: "MOUNTS", Cell: func(r row) string { return strings.Join(r.Binds, ",") }, Optional: true},
 		column{Header: "POD", Cell: func(r row) string { return r.Network.Pod }, Optional: true},

@@ -60,10 +60,11 @@ type kube struct {
 // describe fills in what can be known without asking the container.
 func describe(env *cli.Env, c *container.Container, status container.Status) row {
 	r := row{
-		Name: c.Name, Status: status, Health: "ok", OS: c.OS().String(), Rootfs: c.Rootfs, Enabled: c.Enabled,
+		Name: c.Name, Status: status, Health: "ok", OS: c.OS().String(), Rootfs: c.Rootfs, Enabled: c.Enabled, Userns: c.Userns,
 		Binds: spell(c.Binds), Submounts: cli.NonNil(c.Submounts), Addresses: []string{}, Apps: []app{},
 		Network: network{Private: c.Private, Veth: c.Veth, Bridge: c.Bridge, Zone: c.Zone, Pod: c.Pod, Ports: spell(c.Ports)},
 	}
+	r.Limits.Memory, r.Limits.CPUs, r.Limits.CPUWeight = c.Limits.Spell()
 	if err := c.Damage(); err != nil {
 		r.Health = broken
 		env.Warnf("%v", err)

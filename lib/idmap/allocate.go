@@ -1,0 +1,91 @@
+package idmap
+
+import (
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+
+	"sdme/lib/fault"
+)
+
+// owner is sdme's name in /etc/subuid and /etc/subgid.
+const owner = "sdme"
+
+// systemdPool is the range that systemd sets aside for containers.
+var systemdPool = Range{0x00080000, 0x70000000 - 0x00080000}
+
+func (r Range) overlaps(other Range) bool {
+	return r.Base < other.Base+other.Count && other.Base < r.Base+r.Count
+}
+func (r Range) holds(other Range) bool {
+	return r.Base <= other.Base && other.Base+other.Count <= r.Base+r.Count
+}
+
+// accounts is what the host's files say of its IDs.
+type accounts struct {
+	// pools are lists of ranges, and each list must have one that holds the result.
+	pools [][]Range
+	taken []Range
+}
+
+func readAccounts(read func(path string) string) (a accounts) {
+	number := func(s string) int {
+		n, _ := strconv.Atoi(strings.TrimSpace(s)) // nonsense is 0, and so no range
+		return n
+	}
+	for _, path := range []string{"/etc/subuid", "/etc/subgid"} {
+		var ours []Range
+		for line := range strings.Lines(read(path)) {
+			if f := strings.Split(strings.TrimSpace(line), ":"); len(f) == 3 && strings.TrimSpace(f[0]) == owner {
+				ours = append(ours, Range{number(f[1]), number(f[2])})
+			} else if len(f) == 3 && !strings.HasPrefix(f[0], "#") {
+				a.taken = append(a.taken, Range{number(f[1]), number(f[2])})
+			}
+		}
+		if ours != nil {
+			a.pools = append(a.pools, ours)
+		}
+	}
+	if a.pools == nil {
+		a.pools = [][]Range{{systemdPool}}
+	}
+	for line := range strings.Lines(read("/etc/passwd") + "\n" + read("/etc/group")) {
+		if f := strings.Split(line, ":"); len(f) > 3 {
+			a.taken = append(a.taken, Range{number(f[2]), 1})
+		}
+	}
+	// The host may be in a user namespace itself, and have only some IDs.
+	var mapped []Range
+	for line := range strings.Lines(read("/proc/self/uid_map")) {
+		if f := strings.Fields(line); len(f) == 3 {
+			mapped = append(mapped, Range{number(f[0]), number(f[2])})
+		}
+	}
+	a.pools = append(a.pools, mapped)
+	return a
+}
+
+// Allocate finds count IDs that neither a user of the host has, nor are among those taken.
+func Allocate(count int, taken []Range) (Range, error) {
+	return readAccounts(func(path string) string {
+		content, _ := os.ReadFile(path) // no file, no entries
+		return strings.TrimPrefix(string(content), "\ufeff")
+	}).allocate(count, taken)
+}
+
+func (a accounts) allocate(count int, taken []Range) (Range, error) {
+	taken = slices.Concat(taken, a.taken)
+	// From the top, since useradd hands its own ranges out from the bottom.
+	for _, pool := range a.pools[0] {
+		for base := (min(pool.Base+pool.Count, spare) - count) / Block * Block; base >= max(pool.Base, Block); base -= Block {
+			r := Range{base, count}
+			outside := func(pools []Range) bool { return !slices.ContainsFunc(pools, func(p Range) bool { return p.holds(r) }) }
+			if !slices.ContainsFunc(a.pools, outside) && !slices.ContainsFunc(taken, r.overlaps) {
+				return r, nil
+			}
+		}
+	}
+	return Range{}, fault.Errorf("no range of %d user IDs is free", count).
+		Hint("remove a --userns container, or give sdme more in /etc/subuid and /etc/subgid, from a multiple of %d: sdme:1073741824:65536000", Block)
+}

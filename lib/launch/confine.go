@@ -1,0 +1,82 @@
+package launch
+
+import (
+	"fmt"
+	"strconv"
+
+	"sdme/lib/cli"
+	"sdme/lib/container"
+	"sdme/lib/fault"
+	"sdme/lib/network"
+)
+
+// RegisterLimits declares the flags of the limits.
+func RegisterLimits(f *cli.Flags, l *container.Limits) {
+	f.Func("memory", "allow `SIZE` of memory, and no swap", l.Memory.Set)
+	f.Func("cpus", "allow the time of `N` processors, such as 0.5", func(value string) (err error) {
+		l.CPUs, err = container.ParseCPUs(value)
+		return err
+	})
+	f.Func("cpu-weight", "give it the share `W`, from 1 to 10000, of busy processors (others have 100)", func(value string) (err error) {
+		if l.CPUWeight, err = strconv.Atoi(value); err != nil || l.CPUWeight < 1 {
+			return fmt.Errorf("%q is not from 1 to 10000", value)
+		}
+		return nil
+	})
+}
+
+// RegisterConfinement declares the flags of the network and of security.
+func (o *Options) RegisterConfinement(f *cli.Flags) {
+	s := &o.Spec
+	o.flags = f
+	registerNetwork(f, &s.Network)
+	f.Group("Security")
+	f.Bool(&s.Userns, "u, userns", "make its root an unprivileged user of the host")
+	f.Bool(&o.hardened, "hardened", "--userns, --private-network, --no-new-privileges, and drop hardened_drop_caps")
+	f.Bool(&o.strict, "strict", "--hardened, with the fewest capabilities, fewer system calls, and AppArmor")
+	f.Bool(&s.Nested, "nested", "let it run containers itself, with --userns and a veth")
+	f.List(&s.AddCaps, "capability", "add the capability `C`")
+	f.List(&s.DropCaps, "drop-capability", "drop the capability `C`")
+	f.Bool(&s.NoNewPrivileges, "no-new-privileges", "keep setuid programs such as sudo from gaining rights")
+	f.Bool(&s.ReadOnly, "read-only", "make its root filesystem read-only")
+	f.List(&s.SyscallFilter, "system-call-filter", "allow the call or @group `F`, or with ~F deny it")
+	f.String(&s.AppArmorProfile, "apparmor-profile", "confine it with the loaded profile `P`")
+}
+
+// harden applies the bundles.
+func (o *Options) harden(env *cli.Env, spec *container.Spec) error {
+	if !o.hardened && !o.strict {
+		return nil
+	} else if spec.Nested {
+		return fault.Usagef("--nested needs the rights that --hardened and --strict take away")
+	}
+	if err := spec.Validate(); err != nil {
+		return fault.Usagef("%w", err)
+	}
+	asked := spec.Security
+	spec.Harden(env.Config.HardenedDropCaps, o.strict)
+	if o.flags.Given("no-new-privileges") {
+		spec.NoNewPrivileges = asked.NoNewPrivileges
+	}
+	if o.flags.Given("apparmor-profile") {
+		spec.AppArmorProfile = asked.AppArmorProfile
+	}
+	if spec.Rootfs == "" && spec.NoNewPrivileges {
+		env.Progressf("this clone is hardened: sudo gains no rights in it, and it has no network but what flags give it")
+	}
+	return nil
+}
+
+func registerNetwork(f *cli.Flags, n *container.Network) {
+	f.Group("Network (default: the host's)")
+	f.Bool(&n.Private, "private-network", "give it only a loopback of its own")
+	f.Bool(&n.Veth, "network-veth", "give it a link to the host, with DHCP and NAT")
+	f.String(&n.Zone, "network-zone", "link it to the containers and pods of `ZONE`, which find it by name")
+	f.String(&n.Bridge, "network-bridge", "link it to the host's `BRIDGE`")
+	f.String(&n.Pod, "pod", "run it in the network of `POD`")
+	f.Func("p, port", "publish a port, as `[PROTO:]HOST[:CONT]` or [IP:]HOST:CONT[/PROTO]", func(value string) error {
+		port, err := network.ParsePort(value)
+		n.Ports = append(n.Ports, port)
+		return err
+	})
+}

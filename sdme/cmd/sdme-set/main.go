@@ -1,0 +1,38 @@
+// Command sdme-set changes a container's limits.
+package main
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+
+	"sdme/lib/cli"
+	"sdme/lib/container"
+	"sdme/lib/launch"
+)
+
+type options struct{ limits container.Limits }
+
+func main() {
+	var opts options
+	cli.Main(cli.Verb{
+		Name: "set", Summary: "Replace a container's limits, at once if it runs",
+		Usage: "NAME [--memory SIZE] [--cpus N] [--cpu-weight W]", MinArgs: 1, MaxArgs: 1,
+		About:    "A limit that is not given is removed. Prints the limits that now hold.",
+		Examples: "sudo sdme set web --memory 2G --cpus 1.5\nsudo sdme set web    # no limits",
+		Flags:    func(f *cli.Flags) { launch.RegisterLimits(f, &opts.limits) }, Run: opts.run,
+	})
+}
+
+func (o *options) run(ctx context.Context, env *cli.Env, args []string) error {
+	c, err := env.Containers.Find(args[0])
+	if err != nil {
+		return err
+	}
+	if err := c.SetLimits(ctx, o.limits); err != nil {
+		return err
+	}
+	memory, cpus, weight := c.Limits.Spell()
+	_, err = fmt.Printf("memory: %s\ncpus: %s\ncpu-weight: %s\n", cmp.Or(memory, "unlimited"), cmp.Or(cpus, "unlimited"), cmp.Or(weight, "default"))
+	return err
+}
