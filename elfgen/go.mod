@@ -1,0 +1,5 @@
+module sdme/elfgen
+
+go 1.26.0
+
+require golang.org/x/arch v0.33.0
