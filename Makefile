@@ -5,8 +5,9 @@ GO      ?= $(shell packaging/find-go)
 MODULES := $(patsubst %/go.mod,%,$(wildcard */go.mod))
 TOOLS   := $(wildcard sdme/cmd/sdme-* sdme-*)
 VERBS   ?= $(patsubst sdme-%,%,$(notdir $(TOOLS)))
-# Every install needs the plumbing.
-PROGRAMS = sdme $(sort $(addprefix sdme-,mount $(VERBS)))
+# Every install needs the plumbing, and apps need theirs.
+HELPERS  = $(if $(filter fs kube,$(VERBS)),agent) $(if $(filter kube,$(VERBS)),probe)
+PROGRAMS = sdme $(sort $(addprefix sdme-,mount $(VERBS) $(HELPERS)))
 LINTER  := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 
 export PATH := $(dir $(GO)):$(PATH)

@@ -1,11 +1,14 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
+	"sdme/lib/app"
 	"sdme/lib/cli"
 	"sdme/lib/distro"
 	"sdme/lib/size"
@@ -23,6 +26,8 @@ type row struct {
 	Source     string   `json:"source"`
 	Digest     string   `json:"digest"`
 	Base       string   `json:"base"`
+
+	runsOn string
 }
 
 func lsVerb() cli.Verb {
@@ -51,6 +56,10 @@ func list(env *cli.Env, listing cli.Listing) error {
 			env.Warnf("%v", err)
 		}
 		r := row{Name: name, OS: distro.Read(store.Path(name)).String(), Containers: cli.NonNil(users[name]), Source: meta.Source, Digest: meta.Digest}
+		if imported, _ := store.App(name); imported != nil {
+			r.Base, r.runsOn = imported.Base, cmp.Or(imported.Base, "(host)")
+			r.OS = distro.Read(store.Path(name) + app.Root(imported.Name)).String()
+		}
 		if meta.Size > 0 {
 			r.Size = &meta.Size
 		}
@@ -65,6 +74,7 @@ func list(env *cli.Env, listing cli.Listing) error {
 			}
 			return size.Bytes(*r.Size).Human()
 		}},
+		column{Header: "BASE", Cell: func(r row) string { return r.runsOn }, Optional: true},
 		column{Header: "CONTAINERS", Cell: func(r row) string { return strings.Join(r.Containers, ",") }},
 		column{Header: "OS", Cell: func(r row) string { return r.OS }},
 	)
@@ -84,6 +94,10 @@ func rmVerb() cli.Verb {
 			if err != nil {
 				return err
 			}
+			// An app goes before its base.
+			slices.SortStableFunc(names, func(a, b string) int {
+				return min(len(catalogue(env).Apps(a)), 1) - min(len(catalogue(env).Apps(b)), 1)
+			})
 			return cli.Each(ctx, env, names, func(name string) error { return catalogue(env).Remove(ctx, name) })
 		},
 	}

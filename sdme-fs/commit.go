@@ -16,7 +16,7 @@ func commitVerb() cli.Verb {
 	return cli.Verb{
 		Name: "commit", Summary: "Make a root filesystem of a container's files",
 		Usage: "CONTAINER NAME [-f]", MinArgs: 2, MaxArgs: 2,
-		About:    "The hostname, machine ID, journal and masks that sdme gave the container are left out.",
+		About:    "The hostname, machine ID, journal and masks that sdme gave the container are left out.\nOf a container that runs an imported app, it makes a new app on the same base.",
 		Examples: "sudo sdme fs commit dev my-tools",
 		Flags: func(f *cli.Flags) {
 			f.Bool(&force, "f, force", "replace a root filesystem of that name, and do not ask about a clone of the host")
@@ -30,7 +30,7 @@ func commitVerb() cli.Verb {
 				return err
 			}
 			defer draft.Close()
-			subject, err := export.Open(ctx, env, args[0], force)
+			subject, err := export.OpenImage(ctx, env, args[0], force)
 			if err != nil {
 				return err
 			}

@@ -1,12 +1,15 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"strings"
 
+	"sdme/lib/app"
 	"sdme/lib/cli"
 	"sdme/lib/fault"
+	"sdme/lib/lock"
 	"sdme/lib/name"
 	"sdme/lib/tree"
 	"sdme/sdme-fs/internal/bootable"
@@ -18,6 +21,7 @@ import (
 type importOptions struct {
 	job                     source.Job
 	name, install, platform string
+	mode, base              string
 	force                   bool
 }
 
@@ -29,9 +33,13 @@ func importVerb() cli.Verb {
 		About: `
 SOURCE is told by its content: a folder; a tar, plain or compressed with gzip, bzip2, xz,
 zstd or lz4; a raw or qcow2 disk; an OCI layout or docker save archive; an http(s) URL of
-such a file; - for stdin; or else an image in a registry. Prints the name.`,
+such a file; - for stdin; or else an image in a registry. Prints the name.
+
+An image that has an entrypoint, ports or a command other than a shell is an app: it runs
+as a service on a base, which is not copied.`,
 		Examples: `
 sudo sdme fs import ubuntu:24.04 --install-packages yes
+sudo sdme fs import nginx --base-fs ubuntu
 sudo sdme fs import cloud ./debian-13-generic-amd64.qcow2
 mmdebstrap --include=systemd,dbus trixie | sudo sdme fs import debian -`,
 		Flags: opts.register, Run: opts.run,
@@ -46,6 +54,8 @@ func (o *importOptions) register(f *cli.Flags) {
 	f.String(&o.name, "name", "call it `NAME` (default: the last part of the source)")
 	f.Bool(&o.force, "f, force", "replace a root filesystem of that name")
 	registerInstall(f, &o.install)
+	f.Choice(&o.mode, "oci-mode", "whether an image is a system or an app", "auto", "base", "app")
+	f.String(&o.base, "base-fs", "run an app on the root filesystem `FS` (default: default_base_fs, or a clone of the host)")
 	f.String(&o.platform, "platform", "take the image for `OS/ARCH` (default: this machine's)")
 	f.Bool(&o.job.NoCache, "no-cache", "ask the registry what the tag means now")
 	f.Func("sha256", "fail unless the file or download has the checksum `HEX`", func(hex string) error {
@@ -75,7 +85,28 @@ func (o *importOptions) run(ctx context.Context, env *cli.Env, args []string) (e
 	}
 	defer draft.Close()
 	o.job.Env, o.job.Scratch = env, draft.Dir()
-	root, err := unpackBootable(ctx, &o.job, from, o.install)
+	if o.base != "" {
+		held, err := catalogue(env).LockBase(ctx, o.base) // before the download, in case it is misspelt
+		if err != nil {
+			return err
+		}
+		defer held.Release()
+	}
+	root, err := o.job.Unpack(ctx, from)
+	if err != nil {
+		return err
+	}
+	imported, err := o.asApp(env, root)
+	if err == nil && imported != nil && imported.Base != "" {
+		var held *lock.Lock
+		held, err = catalogue(env).LockBase(ctx, imported.Base)
+		defer held.Release()
+	}
+	if err == nil && imported != nil {
+		root, err = imported.Wrap(root + imported.within)
+	} else if err == nil {
+		err = makeBootable(ctx, &o.job, root, o.install)
+	}
 	if err != nil {
 		return err
 	}
@@ -92,9 +123,47 @@ func unpackBootable(ctx context.Context, job *source.Job, from, install string) 
 	if err != nil {
 		return "", err
 	}
+	return root, makeBootable(ctx, job, root, install)
+}
+
+func makeBootable(ctx context.Context, job *source.Job, root, install string) error {
 	grown, err := bootable.Make(ctx, job.Env, root, install)
 	if grown {
 		job.Meta.Size, _ = tree.Size(ctx, root) // the size is only for show
 	}
-	return root, err
+	return err
+}
+
+// foundApp is an app in an unpacked tree, and where in that its files are.
+type foundApp struct {
+	app.Imported
+	within string
+}
+
+// asApp describes the tree as an app, or returns nil if it is to be a system.
+func (o *importOptions) asApp(env *cli.Env, root string) (*foundApp, error) {
+	meta := &o.job.Meta
+	found := &foundApp{Imported: app.Imported{Name: cmp.Or(o.job.AppName, o.name), Source: meta.Source, Config: meta.ImageConfig}}
+	exported, err := app.ReadImported(root)
+	if exported != nil {
+		found, meta.ImageConfig = &foundApp{*exported, app.Root(exported.Name)}, exported.Config
+	}
+	config, failed := app.ParseConfig(found.Config)
+	switch err = cmp.Or(err, failed); {
+	case err != nil:
+		return nil, err
+	case o.mode == "base" || o.mode != "app" && exported == nil && !config.IsApp():
+		if o.base != "" {
+			env.Warnf("--base-fs is not used, since this is taken for a system; to run it as an app, add --oci-mode app")
+		}
+		return nil, nil
+	case len(config.Entrypoint)+len(config.Cmd) == 0:
+		return nil, fault.Errorf("%s cannot be an app: it has no entrypoint or command", meta.Source).Hint("import an image that has one, or leave out --oci-mode")
+	}
+	if found.Base = cmp.Or(o.base, env.Config.DefaultBaseFS); found.Base == o.name {
+		return nil, fault.Usagef("%q cannot be its own base", o.name)
+	}
+	_, err = app.ParseSignal(config.StopSignal)
+	env.Progressf("this is the app %s; it runs on %s", found.Name, cmp.Or(found.Base, "a clone of the host"))
+	return found, err
 }

@@ -31,7 +31,7 @@ func (o *pushOptions) run(ctx context.Context, env *cli.Env, args []string) erro
 	if err != nil {
 		return fault.Usagef("%q is not a reference such as HOST/NAME:TAG", args[1])
 	}
-	subject, err := export.Open(ctx, env, args[0], o.force)
+	subject, err := export.OpenImage(ctx, env, args[0], o.force)
 	if err != nil {
 		return err
 	}

@@ -1,9 +1,12 @@
 module sdme/sdme
 
+replace sdme/elfgen => ../elfgen
+
 go 1.26.0
 
 require (
 	golang.org/x/sys v0.50.0
+	sdme/elfgen v0.0.0-00010101000000-000000000000
 	sdme/lib v0.0.0
 )
 

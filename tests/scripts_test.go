@@ -3,6 +3,7 @@ package tests
 
 import (
 	"context"
+	"fmt"
 	"os"
 	"path/filepath"
 	"strconv"
@@ -19,6 +20,20 @@ import (
 
 // rebootLine in a script reboots its host. The script's files are there again after it.
 const rebootLine = "\nreboot-host\n"
+
+// TestMain lets this program serve as an image's lone static binary, which logs by opening /dev/stdout.
+func TestMain(m *testing.M) {
+	if filepath.Base(os.Args[0]) != "lone" {
+		os.Exit(m.Run())
+	}
+	dir, _ := os.Getwd()
+	if err := os.WriteFile("/dev/stdout", fmt.Appendf(nil, "lone: %d:%d in %s with %q\n", os.Getuid(), os.Getgid(), dir, os.Environ()), 0); err != nil {
+		panic(err)
+	}
+	if len(os.Args) == 1 {
+		time.Sleep(time.Hour)
+	}
+}
 
 func repo(t *testing.T) string {
 	t.Helper()

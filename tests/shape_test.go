@@ -68,7 +68,7 @@ func TestToolsAreSmallAndStatic(t *testing.T) {
 var layers = strings.Fields(`
 	testkit fault text size name caps toolset unitfile tree mount terminal systemd distro network idmap
 	lock txn state config
-	host pod container rootfs place session
+	app host pod container rootfs place session
 	cli launch`)
 
 func TestImportsPointOneWay(t *testing.T) {

@@ -70,7 +70,7 @@ func (f *Flags) find(name string) *definition {
 }
 
 // Given reports whether a flag was on the command line.
-func (f *Flags) Given(name string) bool { return f.find(name).given }
+func (f *Flags) Given(name string) bool { return f.find(name) != nil && f.find(name).given }
 
 // Func declares a flag whose value goes to a function, each time that it is given.
 func (f *Flags) Func(names, help string, apply func(string) error) { f.define(names, help, apply) }
@@ -122,4 +122,9 @@ func (f *Flags) Seconds(v *time.Duration, names, help string) {
 		*v = time.Duration(n) * time.Second
 		return nil
 	})
+}
+
+// Optional declares a flag whose value may be left out. It has the next word if takes says so.
+func (f *Flags) Optional(v *string, names, help string, takes func(following []string) bool) {
+	f.define(names, help, func(s string) error { *v = s; return nil }).optional = takes
 }

@@ -34,10 +34,7 @@ func (e *Env) parse(verb *Verb, words []string) (flags *Flags, args []string, er
 		}
 		line, err := flags.split(words, rest, limit)
 		if err == nil {
-			// ff takes flags before arguments and in one spelling, which is what split gives.
-			if err = ff.Parse(flags.set, line.flags); err != nil {
-				err = fault.Usagef("%w", cmp.Or(flags.failure, err))
-			}
+			err = flags.apply(line.flags)
 		}
 		switch {
 		case err != nil:
@@ -169,4 +166,21 @@ func (f *Flags) unknown(spelled, word string) error {
 		err = err.Hint("did you mean --%s?", near)
 	}
 	return err
+}
+
+// Resume sets the flags at the start of words, which were taken for a command, and returns the rest.
+func (f *Flags) Resume(words []string) ([]string, error) {
+	line, err := f.split(append([]string{"NAME"}, words...), AfterArgs, 1)
+	if err == nil {
+		err = f.apply(line.flags)
+	}
+	return line.rest, err
+}
+
+// apply hands flags to ff, which takes them before arguments and in the one spelling that split gives.
+func (f *Flags) apply(flags []string) error {
+	if err := ff.Parse(f.set, flags); err != nil {
+		return fault.Usagef("%w", cmp.Or(f.failure, err))
+	}
+	return nil
 }

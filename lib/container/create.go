@@ -1,7 +1,9 @@
 package container
 
 import (
+	"cmp"
 	"context"
+	"encoding/json"
 	"errors"
 	"math/rand/v2"
 	"os"
@@ -45,18 +47,22 @@ func (s *Store) Create(ctx context.Context, spec Spec) (*Container, error) {
 	if err := c.checkBinds(); err != nil {
 		return nil, err
 	}
-	if c.Rootfs != "" {
-		base, err := s.locks().Take(ctx, "fs", c.Rootfs, lock.Shared)
+	for _, fs := range c.RootFilesystems() {
+		base, err := s.locks().Take(ctx, "fs", fs, lock.Shared)
 		if err != nil {
 			return nil, err
 		}
 		defer base.Release()
-		if err := c.checkBase(); err != nil {
+		if err := s.CheckRootfs(fs); err != nil {
 			return nil, err
 		}
 	}
-	if c.Pod != "" {
-		inPod, err := s.Pods().Lock(ctx, c.Pod, lock.Shared)
+	_, missing := helpers(c.Workload)
+	if err := cmp.Or(c.checkImported(), missing); err != nil {
+		return nil, err
+	}
+	if c.anyPod() != "" {
+		inPod, err := s.Pods().Lock(ctx, c.anyPod(), lock.Shared)
 		if err != nil {
 			return nil, err
 		}
@@ -67,6 +73,9 @@ func (s *Store) Create(ctx context.Context, spec Spec) (*Container, error) {
 		return nil, err
 	}
 	defer held.Release()
+	if err := c.bindVolumes(ctx); err != nil {
+		return nil, err
+	}
 	ids, err := c.claimIDs(ctx)
 	if err != nil {
 		return nil, err
@@ -103,13 +112,14 @@ func (c *Container) checkBinds() error {
 	return nil
 }
 
-func (c *Container) checkBase() error {
-	if info, err := os.Stat(c.Base()); err == nil && info.IsDir() {
+// CheckRootfs fails unless there is a root filesystem of this name.
+func (s *Store) CheckRootfs(fs string) error {
+	if info, err := os.Stat(s.path("fs", fs)); err == nil && info.IsDir() {
 		return nil
 	}
-	names, _ := name.InFolder(filepath.Dir(c.Base())) // only for a suggestion
-	err := fault.Errorf("no root filesystem is named %q", c.Rootfs).Hint("import one: sdme fs import %s SOURCE", c.Rootfs)
-	if near := text.Nearest(c.Rootfs, names); near != "" {
+	names, _ := name.InFolder(s.path("fs")) // only for a suggestion
+	err := fault.Errorf("no root filesystem is named %q", fs).Hint("import one: sdme fs import %s SOURCE", fs)
+	if near := text.Nearest(fs, names); near != "" {
 		err = err.Hint("did you mean %s?", near)
 	}
 	return err
@@ -131,7 +141,7 @@ func (c *Container) claimName(ctx context.Context) (*lock.Lock, error) {
 	}
 	for c.Name = range name.Candidates(rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))) {
 		held, err := c.store.locks().Try("containers", c.Name, lock.Exclusive)
-		if err == nil && c.conflict(ctx) == nil {
+		if err == nil && c.conflict(ctx) == nil && !exists(c.store.VolumesDir(c.Name)) { // or it would get another's data
 			return held, nil
 		} else if err != nil && !errors.Is(err, lock.ErrBusy) {
 			return nil, err
@@ -169,7 +179,7 @@ func (c *Container) build() error {
 	}
 	defer staged.Abort()
 	var private []string
-	if c.Rootfs == "" {
+	if c.IsClone() {
 		if private, err = c.planClone(); err != nil {
 			return err
 		}
@@ -180,6 +190,13 @@ func (c *Container) build() error {
 	}
 	if err != nil {
 		return err
+	}
+	if len(c.Workload.Apps) > 0 {
+		written = append(written, filepath.Join(staged.Path, workloadFile))
+		data, err := json.Marshal(c.Workload)
+		if err := cmp.Or(err, os.WriteFile(written[len(written)-1], data, 0o600)); err != nil {
+			return err
+		}
 	}
 	c.file.Store(c.fields()...)
 	pending := filepath.Join(staged.Path, pendingState)

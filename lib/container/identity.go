@@ -30,7 +30,7 @@ func (c *Container) Anonymous(view *tree.Root) (tree.Edits, error) {
 	// A clone's base is the host, whose files are an identity too.
 	restore := func(path string) {
 		edits[at(path)] = tree.Edit{}
-		if e, err := base.Entry(path); err == nil && c.Rootfs != "" && !e.IsDir() {
+		if e, err := base.Entry(path); err == nil && !c.IsClone() && !e.IsDir() {
 			edits[at(path)] = tree.Edit{Entry: e, Content: read(base, path)}
 		}
 	}
@@ -40,7 +40,7 @@ func (c *Container) Anonymous(view *tree.Root) (tree.Edits, error) {
 	if IsManagedResolvConf(read(view, "/etc/resolv.conf")) {
 		restore("/etc/resolv.conf")
 	}
-	if hosts := string(read(view, "/etc/hosts")); OwnHosts(hosts) == OwnHosts(hostsFile(string(read(base, "/etc/hosts")), c.Name)) && c.Rootfs != "" {
+	if hosts := string(read(view, "/etc/hosts")); OwnHosts(hosts) == OwnHosts(hostsFile(string(read(base, "/etc/hosts")), c.Name)) && !c.IsClone() {
 		restore("/etc/hosts")
 	} else if OwnHosts(hosts) != hosts {
 		edits[at("/etc/hosts")] = tree.FileEdit(OwnHosts(hosts), 0o644)

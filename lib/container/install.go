@@ -37,7 +37,7 @@ func (c *Container) installUnits() (err error) {
 	at := site{
 		datadir: h.Inside(cfg.Datadir), statePath: c.statePath(), merged: filepath.Join(h.Inside(cfg.Datadir), "containers", c.Name, "merged"),
 		embedded: h.Embedded, inside: h.Inside,
-		tasksMax: cfg.TasksMax, stopTimeout: cfg.StopTimeoutGraceful + cfg.StopTimeoutTerminate,
+		tasksMax: cfg.TasksMax, stopTimeout: cfg.StopTimeoutGraceful + cfg.StopTimeoutTerminate + c.grace(),
 	}
 	if at.nspawn, at.mounter, err = findPrograms(); err != nil {
 		return err

@@ -19,6 +19,8 @@ type Layer struct {
 	Point, Lower string
 	// Dir holds its upper and work folders.
 	Dir string
+	// App names the app whose image it is, if any.
+	App string
 }
 
 // Upper is the folder that holds the container's changes.
@@ -28,20 +30,27 @@ func (l Layer) work() string { return filepath.Join(l.Dir, "work") }
 
 // Base is the lower folder of the container's root.
 func (c *Container) Base() string {
-	if c.Rootfs == "" {
+	if c.IsClone() {
 		return "/"
 	}
-	return c.store.path("fs", c.Rootfs)
+	return c.store.path("fs", c.BaseFS())
 }
 
 // RootFilesystems names those that the container needs. That is known even of
 // one whose state is damaged elsewhere, or is of a later format.
 func (c *Container) RootFilesystems() []string {
+	return append(c.needs("ROOTFS", text.List(c.Rootfs)), c.needs("OCI_BASE", text.List(c.AppBase))...)
+}
+
+// Images is the same for the images that pods share.
+func (c *Container) Images() []string { return c.needs("KUBE_IMAGES", c.KubeImages) }
+
+func (c *Container) needs(key string, known []string) []string {
 	if c.Unreadable == nil {
-		return text.List(c.Rootfs)
+		return known
 	}
 	content, _ := text.ReadFile(c.statePath()) // no state, no needs
-	_, rest, _ := strings.Cut(content, "\nROOTFS=")
+	_, rest, _ := strings.Cut(content, "\n"+key+"=")
 	value, _, _ := strings.Cut(rest, "\n")
 	return text.List(value)
 }
@@ -57,9 +66,13 @@ const seedDir = "seed"
 func (c *Container) Seed() []Layer { return c.layersIn(filepath.Join(c.Dir(), seedDir)) }
 
 func (c *Container) layersIn(dir string) []Layer {
-	layers := []Layer{{"/", c.Base(), dir}}
+	return append(c.systemLayers(dir), c.appLayers(dir)...)
+}
+
+func (c *Container) systemLayers(dir string) []Layer {
+	layers := []Layer{{Point: "/", Lower: c.Base(), Dir: dir}}
 	for _, point := range c.Submounts {
-		layers = append(layers, Layer{point, point, filepath.Join(dir, "submounts", flatName(point))})
+		layers = append(layers, Layer{Point: point, Lower: point, Dir: filepath.Join(dir, "submounts", flatName(point))})
 	}
 	return layers
 }

@@ -10,6 +10,7 @@ import (
 	"strconv"
 	"strings"
 
+	"sdme/lib/app"
 	"sdme/lib/config"
 	"sdme/lib/fault"
 	"sdme/lib/host"
@@ -83,13 +84,15 @@ func (l *Limits) limitsDropIn() string {
 }
 
 // warnOfLimits names each limit that the host has no cgroup controller for.
-func (c *Container) warnOfLimits() {
+func (c *Container) warnOfLimits(apps ...app.App) {
 	available, _ := os.ReadFile(c.store.Host.Path("/sys/fs/cgroup/cgroup.controllers")) // no file, no controllers
 	for _, limit := range []struct {
 		set              bool
 		name, controller string
 	}{
 		{c.Memory != 0, "--memory", "memory"}, {c.CPUs != 0, "--cpus", "cpu"}, {c.CPUWeight != 0, "--cpu-weight", "cpu"},
+		{slices.ContainsFunc(apps, func(a app.App) bool { return a.Memory != 0 }), "limits.memory", "memory"},
+		{slices.ContainsFunc(apps, func(a app.App) bool { return a.MilliCPUs != 0 }), "limits.cpu", "cpu"},
 		{c.store.Config.TasksMax != config.Default().TasksMax, "tasks_max", "pids"},
 	} {
 		if limit.set && !slices.Contains(strings.Fields(string(available)), limit.controller) {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 	"time"
 
@@ -13,6 +14,7 @@ import (
 	"sdme/lib/lock"
 	"sdme/lib/network"
 	"sdme/lib/pod"
+	"sdme/lib/text"
 	"sdme/lib/tree"
 )
 
@@ -39,16 +41,19 @@ func OwnHosts(hosts string) string {
 }
 
 // hostsFile lets the container's name resolve, without which sudo complains.
-func hostsFile(base, name string) string {
+func hostsFile(base, name string, more ...string) string {
 	if base = strings.TrimRight(OwnHosts(base), "\n"); base == "" {
 		base = "127.0.0.1\tlocalhost\n::1\tlocalhost"
 	}
-	return base + "\n127.0.1.1\t" + name + hostsMark + "\n"
+	return strings.Join(append([]string{base}, more...), "\n") + "\n127.0.1.1\t" + name + hostsMark + "\n"
 }
 
 // replaceFile puts a file in a container's root in one step. A symlink there is
 // replaced, and never followed.
 func (c *Container) replaceFile(root *tree.Root, path, content string) error {
+	if st, err := root.Lstat(path); err == nil && st.Mode&unix.S_IFMT == unix.S_IFREG && len(c.AppNames()) > 0 {
+		return root.Overwrite(path, []byte(content)) // apps have this very file mounted
+	}
 	w := tree.NewWriter(root)
 	defer w.Close()
 	w.Gentle = true
@@ -155,7 +160,7 @@ func (s *Store) refreshZone(ctx context.Context, zone string) error {
 		}
 		members = append(members, c)
 		if addresses := c.Addresses(ctx); len(addresses) > 0 && addresses[0].Is4() {
-			fmt.Fprintf(&peers, "%s\t%s%s\n", addresses[0], strings.TrimSpace(c.Name+" "+c.Pod), hostsMark)
+			fmt.Fprintf(&peers, "%s\t%s%s\n", addresses[0], strings.Join(slices.Concat([]string{c.Name}, text.List(c.Pod), c.Aliases), " "), hostsMark)
 		}
 	}
 	for _, c := range members {

@@ -91,11 +91,11 @@ func (n *Network) nspawnFlags() (flags []string) {
 	return flags
 }
 
-func (n *Network) networkUnits() []string {
-	if n.Pod == "" {
+func (s *Spec) networkUnits() []string {
+	if s.anyPod() == "" {
 		return nil
 	}
-	return []string{pod.Unit(n.Pod), pod.LinkUnit(n.Pod)}
+	return []string{pod.Unit(s.anyPod()), pod.LinkUnit(s.anyPod())}
 }
 
 // prepareNetwork finds out, before the unit does, what would make it fail.
@@ -115,13 +115,16 @@ func (c *Container) prepareNetwork(ctx context.Context, bus *systemd.Conn) error
 		}
 		listener.Close()
 	}
-	if c.Pod != "" {
-		p, err := c.store.Pods().Get(c.Pod)
+	if c.anyPod() != "" {
+		p, err := c.store.Pods().Get(c.anyPod())
+		if err == nil {
+			err = p.Up(ctx)
+		}
 		if err != nil {
 			return err
 		}
-		return p.Up(ctx)
-	} else if !c.needsNetworkd() {
+	}
+	if !c.needsNetworkd() {
 		return nil
 	}
 	if obstacle := network.Obstacle(ctx); obstacle != "" {
@@ -220,10 +223,10 @@ func (c *Container) AwaitAddress(ctx context.Context) error {
 			return context.Cause(ctx)
 		case !hasClient:
 			c.warnStarter("it has no systemd-networkd, so its link host0 gets no address; install that in it")
-			return nil
+			return c.releaseApps()
 		case late && c.Bridge != "":
 			c.warnStarter(fmt.Sprintf("no DHCP server on %s has given it an address; set one inside, in /etc/systemd/network", c.Bridge))
-			return nil
+			return c.releaseApps()
 		case late:
 			return fmt.Errorf("no address by DHCP after %v: %s", patience,
 				cmp.Or(network.Obstacle(ctx), "check that the host's systemd-networkd manages its link (networkctl), and that the container's is not masked"))
@@ -232,7 +235,7 @@ func (c *Container) AwaitAddress(ctx context.Context) error {
 			nudge, pause = time.Now().Add(pause), 2*pause
 		}
 	}
-	return c.announce(ctx)
+	return errors.Join(c.announce(ctx), c.releaseApps())
 }
 
 // askAgain restarts the container's DHCP client. Its first request tends to come

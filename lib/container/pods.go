@@ -1,6 +1,7 @@
 package container
 
 import (
+	"cmp"
 	"context"
 
 	"sdme/lib/fault"
@@ -12,10 +13,13 @@ import (
 // Pods returns the pods of the same data directory.
 func (s *Store) Pods() pod.Store { return pod.Store{Config: s.Config, Host: s.Host} }
 
+// anyPod is the pod that the container is in, or its app.
+func (s *Spec) anyPod() string { return cmp.Or(s.Pod, s.AppPod) }
+
 // InPod names the containers that are in a pod.
 func InPod(containers []*Container, pod string) (names []string) {
 	for _, c := range containers {
-		if c.Pod == pod {
+		if c.anyPod() == pod {
 			names = append(names, c.Name)
 		}
 	}

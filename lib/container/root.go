@@ -35,12 +35,15 @@ func (c *Container) MountRoot(ctx context.Context, resolvConf string) error {
 		return err
 	}
 	defer held.Release()
-	base, err := c.lockBase(ctx)
+	release, err := c.lockBases(ctx)
 	if err != nil {
 		return err
 	}
-	defer base.Release()
+	defer release()
 	if err := c.UnmountRoot(ctx); err != nil {
+		return err
+	}
+	if err := c.writeRuntime(); err != nil {
 		return err
 	}
 	root, warnings, err := c.assemble(false)
@@ -71,7 +74,7 @@ func (c *Container) warnStarter(warnings ...string) {
 // UnmountRoot takes the container's root down. It also clears what an nspawn
 // that was killed leaves, and that would make the next one refuse to start.
 func (c *Container) UnmountRoot(ctx context.Context) error {
-	err := mount.DetachBelow(c.Dir())
+	err := cmp.Or(mount.DetachBelow(c.Dir()), tree.RemoveAll(c.runtimeDir()))
 	machine, registered := c.store.Host.Machine(ctx, c.Name)
 	if registered && machine.Unit != c.Unit() {
 		return err
@@ -93,6 +96,9 @@ func (c *Container) UnmountRoot(ctx context.Context) error {
 // assemble mounts every layer on the merged folder. A submount that cannot be
 // mounted gives a warning.
 func (c *Container) assemble(readOnly bool) (root *tree.Root, warnings []string, err error) {
+	if err := c.checkImported(); err != nil {
+		return nil, nil, err
+	}
 	layers := c.Layers()
 	var shift *os.File
 	if c.Userns && !c.Chown {
@@ -123,7 +129,10 @@ func (c *Container) assemble(readOnly bool) (root *tree.Root, warnings []string,
 				target.Close()
 			}
 		}
-		if err != nil {
+		if err != nil && layer.App != "" {
+			root.Close()
+			return nil, nil, fmt.Errorf("cannot mount the app %s: %w", layer.App, err)
+		} else if err != nil {
 			warnings = append(warnings, fmt.Sprintf("%s is left out of the clone: %v", text.Printable(layer.Point), err))
 		}
 	}

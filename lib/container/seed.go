@@ -32,23 +32,18 @@ type seeder struct {
 // seed makes the container's layers in dir, and lists the files that it wrote.
 // Private are the paths of the host that a clone must not see.
 func (c *Container) seed(dir string, private []string) ([]string, error) {
-	base, err := tree.OpenRoot(c.Base())
-	if err != nil {
-		return nil, err
+	s := newSeeder(c.Base(), c.systemLayers(dir))
+	if s.base == nil {
+		return nil, s.err
 	}
-	defer base.Close()
-	s := &seeder{base: base, layers: c.layersIn(dir)}
-	for _, layer := range s.layers {
-		s.try(os.MkdirAll(layer.Dir, 0o700))
-		s.mirror(layer.Point, layer.Upper())
-	}
+	defer s.base.Close()
 	for _, path := range c.OpaqueDirs {
 		s.hide(path)
 	}
 	if c.Chown {
 		s.hide("/dev") // the unit may not make the devices that copying them up would take
 	}
-	if c.Rootfs == "" {
+	if c.IsClone() {
 		s.disownHost(private)
 	}
 	for _, unit := range c.Masked {
@@ -56,14 +51,26 @@ func (c *Container) seed(dir string, private []string) ([]string, error) {
 	}
 	s.write("/etc/hostname", c.Name+"\n", 0o644)
 	s.write("/etc/machine-id", c.MachineID+"\n", 0o444)
-	if _, err := base.Lstat("/var/lib/dbus/machine-id"); err == nil {
+	if _, err := s.base.Lstat("/var/lib/dbus/machine-id"); err == nil {
 		s.symlink("/etc/machine-id", "/var/lib/dbus/machine-id")
 	}
-	s.write("/etc/hosts", hostsFile(s.read("/etc/hosts"), c.Name), 0o644)
+	s.write("/etc/hosts", hostsFile(s.read("/etc/hosts"), c.Name, c.Workload.Hosts...), 0o644)
 	s.write("/etc/resolv.conf", resolvHeader, 0o644)
 	// With this folder the journal is kept, and can be read after a stop.
 	s.dir(s.resolve("/var/log/journal"))
+	c.seedApps(s, dir)
 	return s.written, s.err
+}
+
+// newSeeder makes the layers' upper folders. The caller closes its base.
+func newSeeder(base string, layers []Layer) *seeder {
+	s := &seeder{layers: layers}
+	s.base, s.err = tree.OpenRoot(base)
+	for _, layer := range layers {
+		s.try(os.MkdirAll(layer.Dir, 0o700))
+		s.mirror(layer.Point, layer.Upper())
+	}
+	return s
 }
 
 func (s *seeder) try(err error) {

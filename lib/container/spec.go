@@ -39,10 +39,11 @@ type Spec struct {
 	Network
 	Limits
 	Security
+	Apps
 }
 
 func (s *Spec) fields() []state.Field {
-	return append(slices.Concat(s.Network.fields(), s.Limits.fields(), s.Security.fields()),
+	return append(slices.Concat(s.Network.fields(), s.Limits.fields(), s.Security.fields(), s.Apps.fields()),
 		state.String("NAME", &s.Name),
 		state.Int("CREATED", &s.Created),
 		state.String("MACHINE_ID", &s.MachineID),
@@ -83,10 +84,15 @@ func (s *Spec) Validate() (err error) {
 			return err
 		}
 	}
+	if s.AppPod != "" && s.Pod == "" && (s.Userns || len(s.Ports) > 0) {
+		s.Pod = s.AppPod // no user namespace can join the pod later, and ports lead to the container
+	} else if s.AppPod != "" && s.Pod != "" && s.Pod != s.AppPod {
+		return fmt.Errorf("the container is in the pod %s, and so is its app", s.Pod)
+	}
 	if s.Nested && s.Pod == "" && !s.HasLink() {
 		s.Veth = true
 	}
-	if err := cmp.Or(s.Network.normalise(), s.Limits.check(), s.Security.normalise()); err != nil {
+	if err := cmp.Or(s.Network.normalise(), s.Limits.check(), s.Security.normalise(), s.Apps.check()); err != nil {
 		return err
 	}
 	if s.Submounts, err = normalise(s.Submounts, insidePath); err != nil {

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 	"time"
 
@@ -32,9 +33,17 @@ const (
 	answerWithin = 2 * time.Second
 )
 
-// Start boots the container, and returns when it is ready. A container that
-// does not get there is stopped, and the error has the end of its log.
+// Start boots the container, and returns when it and its apps are ready.
 func (c *Container) Start(ctx context.Context, boot Boot) error {
+	if err := c.Boot(ctx, boot); err != nil {
+		return err
+	}
+	return c.AwaitApps(ctx, boot.Timeout)
+}
+
+// Boot is Start without the wait for apps. A container that does not come up is
+// stopped, and the error has the end of its log.
+func (c *Container) Boot(ctx context.Context, boot Boot) error {
 	held, err := c.Lock(ctx, lock.Shared)
 	if err != nil {
 		return err
@@ -90,7 +99,15 @@ func (c *Container) prepareBoot(ctx context.Context, bus *systemd.Conn) error {
 	if err := c.checkProfile(); err != nil {
 		return err
 	}
-	c.warnOfLimits()
+	w, err := c.LoadWorkload()
+	if err != nil {
+		return err
+	}
+	programs, err := helpers(w)
+	if err != nil {
+		return err
+	}
+	c.warnOfLimits(w.Apps...)
 	if c.unitsAreForeign() {
 		return fault.Errorf("%s belongs to a container in another data directory", c.Unit()).Hint("remove one of the two")
 	}
@@ -98,7 +115,7 @@ func (c *Container) prepareBoot(ctx context.Context, bus *systemd.Conn) error {
 		return err
 	}
 	_, mounter, _ := findPrograms() // installUnits has found them
-	paths := append([]string{c.store.Config.Datadir, mounter, "/etc/resolv.conf"}, c.Submounts...)
+	paths := slices.Concat([]string{c.store.Config.Datadir, mounter, "/etc/resolv.conf"}, c.Submounts, programs)
 	for _, bind := range c.AllBinds() {
 		paths = append(paths, bind.Host)
 	}

@@ -29,6 +29,8 @@ const (
 // powerOff is SIGRTMIN+4 as systemd, built on glibc, counts it.
 const powerOff = unix.Signal(38)
 
+func (s *Spec) grace() time.Duration { return time.Duration(s.Grace) * time.Second }
+
 // Stop returns when the container's processes and mounts are gone. It takes no
 // lock, so nothing can stand in its way.
 func (c *Container) Stop(ctx context.Context, mode StopMode) error {
@@ -41,7 +43,7 @@ func (c *Container) Stop(ctx context.Context, mode StopMode) error {
 	watch := bus.Watch(c.Unit())
 	defer watch.Close()
 	cfg := c.store.Config
-	timeout := [...]time.Duration{cfg.StopTimeoutGraceful, cfg.StopTimeoutTerminate, cfg.StopTimeoutKill}[mode]
+	timeout := [...]time.Duration{cfg.StopTimeoutGraceful + c.grace(), cfg.StopTimeoutTerminate + c.grace(), cfg.StopTimeoutKill}[mode]
 	bounded, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 

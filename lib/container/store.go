@@ -167,12 +167,16 @@ func (c *Container) Damage() error {
 	if errors.Is(err, state.ErrNewer) {
 		return err
 	}
-	if err == nil && c.Rootfs != "" && !exists(c.Base()) {
-		err = fmt.Errorf("its root filesystem %q is gone", c.Rootfs)
+	for _, fs := range c.RootFilesystems() {
+		if err == nil && !exists(c.store.path("fs", fs)) {
+			err = fmt.Errorf("its root filesystem %q is gone", fs)
+		}
 	}
 	for _, layer := range c.Layers() {
 		if err == nil && !exists(layer.Upper()) {
 			err = fmt.Errorf("%s is gone", layer.Upper())
+		} else if err == nil && layer.App != "" && !exists(layer.Lower) {
+			err = fmt.Errorf("the image of its app %s is gone", layer.App)
 		}
 	}
 	if err != nil {

@@ -1,6 +1,7 @@
 package container
 
 import (
+	"path/filepath"
 	"slices"
 	"time"
 
@@ -123,10 +124,10 @@ func (s *Spec) nspawnCommand(at site) []string {
 	if s.MachineID != "" {
 		argv = append(argv, "--uuid="+s.MachineID)
 	}
-	if s.Rootfs == "" {
+	if s.IsClone() {
 		argv = append(argv, "--timezone=off")
 	}
-	argv = slices.Concat(argv, s.Network.nspawnFlags(), s.Security.nspawnFlags())
+	argv = slices.Concat(argv, s.Network.nspawnFlags(), s.Security.nspawnFlags(), s.runtimeFlags(filepath.Join(filepath.Dir(at.merged), "runtime")))
 	for _, bind := range at.binds {
 		flag := "--bind="
 		if bind.ReadOnly {

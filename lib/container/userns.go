@@ -34,11 +34,18 @@ func (c *Container) claimIDs(ctx context.Context) (*lock.Lock, error) {
 		held.Release()
 		return nil, err
 	}
-	if problem := c.checkShift(c.Base(), c.store.path("containers")); problem != nil {
+	if problem := c.checkShift(append(c.images(), c.Base(), c.store.path("containers"))...); problem != nil {
 		c.Chown = true
 		c.store.Notes.Warnf("%v\nso the first start copies every file of %s, to give it another owner", problem, c.Base())
 	}
 	return held, nil
+}
+
+func (c *Container) images() (lowers []string) {
+	for _, layer := range c.appLayers("") {
+		lowers = append(lowers, layer.Lower)
+	}
+	return lowers
 }
 
 // takenIDs lists the ranges of all containers: ours, however damaged, those of

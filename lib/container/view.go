@@ -21,6 +21,7 @@ type View struct {
 
 	detached *os.File
 	locks    []*lock.Lock
+	bases    func()
 }
 
 // Close releases the view.
@@ -29,23 +30,29 @@ func (v *View) Close() {
 		v.Root.Close()
 	}
 	v.detached.Close()
+	v.bases()
 	for _, held := range v.locks {
 		held.Release()
 	}
 }
 
-// lockBase keeps the container's root filesystem from being written to.
-func (c *Container) lockBase(ctx context.Context) (*lock.Lock, error) {
-	if c.Rootfs == "" {
-		return nil, nil
+// lockBases keeps the container's root filesystems from being written to.
+func (c *Container) lockBases(ctx context.Context) (release func(), err error) {
+	var held [2]*lock.Lock
+	release = func() { held[0].Release(); held[1].Release() }
+	for i, fs := range c.RootFilesystems() {
+		if held[i], err = c.store.locks().Wait(ctx, "fs", fs, lock.Shared); err != nil {
+			release()
+			break
+		}
 	}
-	return c.store.locks().Wait(ctx, "fs", c.Rootfs, lock.Shared)
+	return release, err
 }
 
 // View opens the container's overlays, without what is mounted inside it. Those
 // of a stopped container are mounted where nothing else can see them.
 func (c *Container) View(ctx context.Context, writable bool) (*View, error) {
-	v := &View{}
+	v := &View{bases: func() {}}
 	hold := func(held *lock.Lock, err error) error {
 		v.locks = append(v.locks, held)
 		return err
@@ -55,7 +62,7 @@ func (c *Container) View(ctx context.Context, writable bool) (*View, error) {
 		err = c.Damage()
 	}
 	if err == nil {
-		err = hold(c.lockBase(ctx))
+		v.bases, err = c.lockBases(ctx)
 	}
 	// A mount that is there can be shared. Making one takes the layers to oneself.
 	for _, mode := range []lock.Mode{lock.Shared, lock.Exclusive} {

@@ -61,7 +61,7 @@ func (o *Options) harden(env *cli.Env, spec *container.Spec) error {
 	if o.flags.Given("apparmor-profile") {
 		spec.AppArmorProfile = asked.AppArmorProfile
 	}
-	if spec.Rootfs == "" && spec.NoNewPrivileges {
+	if spec.IsClone() && spec.NoNewPrivileges {
 		env.Progressf("this clone is hardened: sudo gains no rights in it, and it has no network but what flags give it")
 	}
 	return nil

@@ -14,6 +14,7 @@ import (
 // Entry is the flags of a verb that runs a command in a container.
 type Entry struct {
 	session.Command
+	OCI             AppChoice
 	forceTTY, noTTY bool
 }
 
@@ -25,6 +26,7 @@ func (e *Entry) RegisterUser(f *cli.Flags) {
 // Register declares all the flags.
 func (e *Entry) Register(f *cli.Flags) {
 	e.RegisterUser(f)
+	e.OCI.Register(f, "run it beside the app, or the app `APP`, with that one's files, user and environment")
 	RegisterEnv(f, &e.Env)
 	f.String(&e.Dir, "w, workdir", "run in `DIR` (default: the user's home)")
 	f.Bool(&e.forceTTY, "tty", "give the command a terminal (default: if stdin and stdout are one)")
@@ -33,13 +35,25 @@ func (e *Entry) Register(f *cli.Flags) {
 
 // Run runs the rest of the command line in c, and ends with its exit code.
 func (e *Entry) Run(ctx context.Context, env *cli.Env, c *container.Container) error {
+	if e.OCI.Given() {
+		var err error
+		if err = e.OCI.Settle(env, c); err == nil {
+			e.App, err = c.ChooseApp(e.OCI.Name)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	if len(env.Rest) == 0 && !e.Login {
+		return fault.Usagef("the command is missing").Hint("for a shell, use: sdme join")
+	}
 	if e.forceTTY && e.noTTY {
 		return fault.Usagef("--tty and --no-tty do not go together")
 	}
 	cmd := e.Command
 	cmd.Argv, cmd.Streams = env.Rest, terminal.Standard()
 	cmd.TTY = e.forceTTY || !e.noTTY && terminal.Is(os.Stdin) && terminal.Is(os.Stdout)
-	if cmd.User == "" && c.Rootfs == "" && c.Unreadable == nil && env.Config.JoinAsSudoUser {
+	if cmd.User == "" && cmd.App == "" && c.IsClone() && c.Unreadable == nil && env.Config.JoinAsSudoUser {
 		cmd.User = os.Getenv("SUDO_USER")
 	}
 	code, err := session.Run(ctx, env.Containers, c, cmd)

@@ -19,6 +19,7 @@ type Options struct {
 
 	flags            *cli.Flags
 	hardened, strict bool
+	app              appOptions
 }
 
 // Register declares the flags.
@@ -49,6 +50,7 @@ func (o *Options) Register(f *cli.Flags) {
 	f.Group("Environment")
 	RegisterEnv(f, &s.Env)
 	f.String(&s.LogLevel, "systemd-log-level", "have the container's systemd log at `LEVEL`, such as debug")
+	o.app.register(f, s)
 }
 
 // RegisterBoot declares --timeout.
@@ -69,16 +71,24 @@ func (o *Options) Create(ctx context.Context, env *cli.Env, args []string) (*con
 	if spec.Rootfs == "" && o.flags.Given("fs") || spec.Name == "" && (len(args) > 0 || o.flags.Given("name")) {
 		return nil, fault.Usagef("a name is empty")
 	}
-	if spec.Rootfs == "" {
+	if err := o.app.apply(env, o.flags, &spec); err != nil {
+		return nil, err
+	}
+	if err := o.Complete(env, &spec); err != nil {
+		return nil, err
+	}
+	return env.Containers.Create(ctx, spec)
+}
+
+// Complete adds what the configuration and the bundles say to a Spec.
+func (o *Options) Complete(env *cli.Env, spec *container.Spec) error {
+	if spec.IsClone() {
 		spec.OpaqueDirs = slices.Concat(env.Config.HostOpaqueDirs, spec.OpaqueDirs)
 	}
 	if !o.flags.Given("masked-services") {
 		spec.Masked = env.Config.MaskedServices
 	}
-	if err := o.harden(env, &spec); err != nil {
-		return nil, err
-	}
-	return env.Containers.Create(ctx, spec)
+	return o.harden(env, spec)
 }
 
 // StartOrRemove boots a container that is of no use unless it boots.
@@ -90,7 +100,7 @@ func StartOrRemove(ctx context.Context, c *container.Container, boot container.B
 	if failed := c.Remove(context.WithoutCancel(ctx)); failed != nil {
 		return errors.Join(err, failed)
 	}
-	if !errors.Is(err, container.ErrNoBoot) {
+	if !errors.Is(err, container.ErrNoBoot) && !errors.Is(err, container.ErrAppFailed) {
 		return err
 	}
 	return fault.Errorf("%w", err).Hint("it is removed; to look into it, use sdme create and then sdme start")

@@ -1,6 +1,7 @@
 package mount
 
 import (
+	"cmp"
 	"os"
 	"runtime"
 
@@ -93,4 +94,23 @@ func Attach(clone *os.File, path string) error {
 		return &os.PathError{Op: "mount on", Path: path, Err: err}
 	}
 	return nil
+}
+
+// AttachTo mounts a detached clone on an open file or folder.
+func AttachTo(clone, target *os.File) error {
+	if err := unix.MoveMount(int(clone.Fd()), "", int(target.Fd()), "", unix.MOVE_MOUNT_F_EMPTY_PATH|unix.MOVE_MOUNT_T_EMPTY_PATH); err != nil {
+		return &os.PathError{Op: "mount on", Path: target.Name(), Err: err}
+	}
+	return nil
+}
+
+// Pivot makes a mount point this thread's root, and drops the mounts that are outside it.
+func Pivot(dir string) error {
+	if err := os.Chdir(dir); err != nil {
+		return err
+	}
+	if err := unix.PivotRoot(".", "."); err != nil {
+		return os.NewSyscallError("pivot_root", err)
+	}
+	return cmp.Or(os.NewSyscallError("detach the old root", unix.Unmount(".", unix.MNT_DETACH)), os.Chdir("/"))
 }

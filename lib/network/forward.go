@@ -59,8 +59,7 @@ type Target func(fn func() error) error
 // loopback stays private, and no client seems to come from there.
 func (l *Listener) dial(target Target) (conn net.Conn, err error) {
 	err = target(func() error {
-		addresses, _ := ownAddresses() // a namespace with no link has only its loopback
-		to := netip.AddrPortFrom(append(addresses, netip.AddrFrom4([4]byte{127, 0, 0, 1}))[0], l.port.Container)
+		to := netip.AddrPortFrom(OwnAddress(), l.port.Container)
 		conn, err = net.DialTimeout(l.port.Protocol, to.String(), 10*time.Second)
 		return err
 	})

@@ -76,3 +76,9 @@ func Reachable(resolvConf string) (kept string, hasServer bool) {
 	}
 	return kept, hasServer
 }
+
+// OwnAddress is this thread's first, or its loopback's if it has no link.
+func OwnAddress() netip.Addr {
+	addresses, _ := ownAddresses()
+	return append(addresses, netip.AddrFrom4([4]byte{127, 0, 0, 1}))[0]
+}

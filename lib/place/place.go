@@ -6,6 +6,7 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"sdme/lib/container"
@@ -130,7 +131,7 @@ func checkUnmounted(ctx context.Context, catalogue rootfs.Store, fs string) erro
 // CheckWritable refuses a path of the host, free of symlinks, that is in a layer.
 func (p *Place) CheckWritable(real string) error {
 	datadir, _ := filepath.EvalSymlinks(p.datadir) // with none, there are no layers
-	for dir, way := range map[string]string{"containers": "NAME:/path", "fs": "fs:NAME:/path"} {
+	for dir, way := range map[string]string{"containers": "NAME:/path", "fs": "fs:NAME:/path", "images": "NAME:/oci/apps/APP/root/path"} {
 		if p.OnHost() && datadir != "" && tree.Within(real, filepath.Join(datadir, dir)) {
 			return fault.Errorf("%s is in a layer, which may be mounted", text.Printable(real)).Hint("write it as %s", way)
 		}
@@ -140,7 +141,7 @@ func (p *Place) CheckWritable(real string) error {
 
 // OpenBoth opens a source and a destination. If they are in one tree, they get one Root.
 func OpenBoth(ctx context.Context, store *container.Store, from, to *Place) (release func(), err error) {
-	var base string
+	var bases []string
 	for _, p := range []*Place{from, to} {
 		if p.Container == "" {
 			continue
@@ -150,11 +151,11 @@ func OpenBoth(ctx context.Context, store *container.Store, from, to *Place) (rel
 			return nil, err
 		}
 		if p.Container = c.Name; p == from {
-			base = c.Rootfs
+			bases = c.RootFilesystems()
 		}
 	}
-	if base != "" && base == to.Rootfs {
-		return nil, fault.Errorf("%q is mounted under %s while that is read", base, from.Container).
+	if slices.Contains(bases, to.Rootfs) {
+		return nil, fault.Errorf("%q is mounted under %s while that is read", to.Rootfs, from.Container).
 			Hint("copy to the host first, or make a new root filesystem: sdme fs commit %s NAME", from.Container)
 	}
 	if from.Container == to.Container && from.Rootfs == to.Rootfs {

@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"time"
 
+	"sdme/lib/app"
 	"sdme/lib/container"
 	"sdme/lib/fault"
 	"sdme/lib/lock"
@@ -66,6 +67,25 @@ func (s Store) Meta(name string) (m Meta, err error) {
 	return m, err
 }
 
+// App describes the app that a root filesystem holds. It is nil for a system, and for none.
+func (s Store) App(fs string) (*app.Imported, error) {
+	if !s.Exists(fs) {
+		return nil, nil
+	}
+	return app.ReadImported(s.Path(fs))
+}
+
+// Apps names the root filesystems whose apps run on a base.
+func (s Store) Apps(base string) (apps []string) {
+	names, _ := s.Names() // no names, no apps
+	for _, fs := range names {
+		if imported, _ := s.App(fs); imported != nil && imported.Base == base {
+			apps = append(apps, fs)
+		}
+	}
+	return apps
+}
+
 // Lock locks a root filesystem that exists.
 func (s Store) Lock(ctx context.Context, fs string, mode lock.Mode) (*lock.Lock, error) {
 	if err := name.Check(kind, fs); err != nil {
@@ -108,7 +128,7 @@ func (s Store) checkUnused(name string) error {
 	return err
 }
 
-// Remove deletes a root filesystem that no container uses.
+// Remove deletes a root filesystem that no container or app uses.
 func (s Store) Remove(ctx context.Context, name string) error {
 	held, err := s.Lock(ctx, name, lock.Exclusive)
 	if err != nil && !(errors.Is(err, lock.ErrNoRoom) && s.Exists(name)) {
@@ -117,6 +137,9 @@ func (s Store) Remove(ctx context.Context, name string) error {
 	defer held.Release()
 	if err := s.checkUnused(name); err != nil {
 		return err
+	}
+	if apps := s.Apps(name); len(apps) > 0 {
+		return fault.Errorf("%q is the base of %s", name, text.And(apps)).Hint("first run: sdme fs rm %s", text.Shell(apps...))
 	}
 	if err := tree.RemoveAll(s.metaPath(name)); err != nil {
 		return err
@@ -191,4 +214,12 @@ func (d *Draft) Commit(ctx context.Context, root string, meta Meta) error {
 func (d *Draft) Close() {
 	d.staged.Abort()
 	d.held.Release()
+}
+
+// LockBase locks a root filesystem for apps to run on.
+func (s Store) LockBase(ctx context.Context, fs string) (*lock.Lock, error) {
+	if imported, _ := s.App(fs); imported != nil {
+		return nil, fault.Errorf("%q is an app, and cannot be the base of another", fs).Hint("choose a distribution; see: sdme fs ls")
+	}
+	return s.Lock(ctx, fs, lock.Shared)
 }

@@ -16,6 +16,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"sdme/lib/app"
 	"sdme/lib/container"
 	"sdme/lib/fault"
 	"sdme/lib/host"
@@ -49,9 +50,9 @@ func (p *process) enter(ctx context.Context, store *container.Store, leader *con
 	if err != nil {
 		return 0, container.ErrNotRunning
 	}
-	env := append([]string{"PATH=" + defaultPath, "HOME=" + a.Home, "USER=" + a.Name, "LOGNAME=" + a.Name, "SHELL=" + a.Shell}, p.Env...)
+	env := append([]string{"PATH=" + app.DefaultPath, "HOME=" + a.Home, "USER=" + a.Name, "LOGNAME=" + a.Name, "SHELL=" + a.Shell}, p.Env...)
 	settings, err := json.Marshal(entry{
-		Program: p.program, Dir: cmp.Or(p.Dir, a.Home), Argv: p.Argv, Env: lastWins(env),
+		Program: p.program, Dir: cmp.Or(p.Dir, a.Home), Argv: p.Argv, Env: app.Merge(env),
 		UID: a.Uid, GID: a.Gid, Groups: a.groups,
 		Capabilities: capabilities, NoNewPrivileges: leader.Field("NoNewPrivs") == "1", TTY: p.TTY, Profile: profile,
 	})
@@ -99,19 +100,7 @@ func (p *process) enter(ctx context.Context, store *container.Store, leader *con
 	if ctx.Err() != nil {
 		return 0, context.Cause(ctx)
 	}
-	return ExitCode(err)
-}
-
-// ExitCode turns the result of a child process into the code that a shell gives.
-func ExitCode(err error) (int, error) {
-	var exit *exec.ExitError
-	if !errors.As(err, &exit) {
-		return 0, err
-	}
-	if status, ok := exit.Sys().(syscall.WaitStatus); ok && status.Signaled() {
-		return 128 + int(status.Signal()), nil
-	}
-	return exit.ExitCode(), nil
+	return app.ExitCode(err)
 }
 
 // sealedSelf copies this program into memory, so that the container cannot write

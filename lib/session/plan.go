@@ -12,16 +12,14 @@ import (
 	"unicode/utf8"
 
 	"github.com/moby/sys/user"
-	"golang.org/x/sys/unix"
 
+	"sdme/lib/app"
 	"sdme/lib/container"
 	"sdme/lib/fault"
 	"sdme/lib/terminal"
 	"sdme/lib/text"
 	"sdme/lib/tree"
 )
-
-const defaultPath = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
 
 // process is a Command with everything looked up in the container.
 type process struct {
@@ -44,16 +42,7 @@ func plan(root *tree.Root, cmd Command) (*process, error) {
 	name, group, _ := strings.Cut(cmd.User, ":")
 	p := &process{Command: cmd, account: lookUpUser(root, cmp.Or(name, "root")), group: group}
 	p.pam = cmd.Login && cmd.TTY && (root.Exists("/etc/pam.d/login") || root.Exists("/usr/lib/pam.d/login"))
-	if cmd.TTY {
-		inherited := []string{"TERM=xterm"}
-		for _, name := range []string{"TERM", "COLORTERM", "NO_COLOR"} {
-			if variable := name + "=" + os.Getenv(name); os.Getenv(name) != "" && container.CheckEnv(variable) == nil {
-				inherited = append(inherited, variable)
-			}
-		}
-		p.Env = append(inherited, p.Env...)
-	}
-	p.Env = lastWins(p.Env)
+	p.Env = cmd.environment()
 	if p.Dir != "" && (!path.IsAbs(p.Dir) || !root.IsDir(p.Dir)) {
 		return nil, fault.Errorf("%s is not a folder in the container", text.Printable(p.Dir)).Hint("give an absolute path that exists there")
 	}
@@ -71,18 +60,8 @@ func plan(root *tree.Root, cmd Command) (*process, error) {
 		return p, nil
 	}
 	var err error
-	p.program, err = findProgram(root, p.Argv[0], cmp.Or(p.Dir, p.account.Home, "/"), p.searchPath())
+	p.program, err = app.FindProgram(root, p.Argv[0], cmp.Or(p.Dir, p.account.Home, "/"), p.searchPath())
 	return p, err
-}
-
-// lastWins drops the variables that are set again later, which systemd would refuse.
-func lastWins(env []string) []string {
-	kept := []string{}
-	for _, variable := range env {
-		key, _, _ := strings.Cut(variable, "=")
-		kept = append(slices.DeleteFunc(kept, func(v string) bool { return strings.HasPrefix(v, key+"=") }), variable)
-	}
-	return kept
 }
 
 func (p *process) searchPath() string {
@@ -91,14 +70,28 @@ func (p *process) searchPath() string {
 			return value
 		}
 	}
-	return defaultPath + ":/run/current-system/sw/bin" // the last is NixOS's
+	return app.DefaultPath + ":/run/current-system/sw/bin" // the last is NixOS's
 }
 
-func (p *process) relay(leader *container.Leader) (*terminal.Relay, error) {
-	if p.TTY {
-		return terminal.NewRelay(p.Streams, leader.Root, leader.RootID)
+// environment adds what a terminal needs to the command's variables.
+func (c Command) environment() []string {
+	if !c.TTY {
+		return app.Merge(c.Env)
 	}
-	return terminal.NewRelay(p.Streams, nil, 0)
+	inherited := []string{"TERM=xterm"}
+	for _, name := range []string{"TERM", "COLORTERM", "NO_COLOR"} {
+		if variable := name + "=" + os.Getenv(name); os.Getenv(name) != "" && container.CheckEnv(variable) == nil {
+			inherited = append(inherited, variable)
+		}
+	}
+	return app.Merge(inherited, c.Env)
+}
+
+func (c Command) relay(leader *container.Leader) (*terminal.Relay, error) {
+	if c.TTY {
+		return terminal.NewRelay(c.Streams, leader.Root, leader.RootID)
+	}
+	return terminal.NewRelay(c.Streams, nil, 0)
 }
 
 func lookUpUser(root *tree.Root, name string) account {
@@ -116,35 +109,6 @@ func lookUpUser(root *tree.Root, name string) account {
 		a.groups = append(a.groups, group.Gid)
 	}
 	return a
-}
-
-// findProgram does what a shell in the container would, with a shell's exit codes.
-func findProgram(root *tree.Root, name, dir, searchPath string) (string, error) {
-	candidates := []string{name}
-	if !strings.Contains(name, "/") {
-		candidates = nil
-		for entry := range strings.SplitSeq(searchPath, ":") {
-			candidates = append(candidates, path.Join(entry, name))
-		}
-	}
-	failure := fault.Errorf("%s: command not found in the container", text.Printable(name)).Code(fault.NotFound)
-	if strings.Contains(name, " ") {
-		failure = failure.Hint("for a command line, use a shell: sh -c %s", text.Shell(name))
-	}
-	for _, candidate := range candidates {
-		if !path.IsAbs(candidate) {
-			candidate = path.Join(dir, candidate)
-		}
-		st, err := root.Stat(candidate)
-		if err != nil || name == "" {
-			continue
-		}
-		failure = fault.Errorf("%s is not executable", text.Printable(candidate)).Code(fault.NotExecutable)
-		if st.Mode&unix.S_IFMT == unix.S_IFREG && st.Mode&0o111 != 0 {
-			return candidate, nil
-		}
-	}
-	return "", failure
 }
 
 // whyNotExecuted explains systemd's exit status for a failed execve, or is nil if

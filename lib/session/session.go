@@ -30,10 +30,15 @@ type Command struct {
 	// container even if the bus is dead.
 	Login   bool
 	Streams terminal.Streams
+	// App, if set, runs it beside that app, whose user, directory and environment are then the defaults.
+	App string
 }
 
 // Run runs a command and returns its exit code.
 func Run(ctx context.Context, store *container.Store, c *container.Container, cmd Command) (int, error) {
+	if cmd.App != "" {
+		return runInApp(ctx, c, cmd)
+	}
 	leader, bus, err := connect(ctx, store, c, cmd.Login)
 	if leader == nil {
 		return 0, err
@@ -49,7 +54,7 @@ func Run(ctx context.Context, store *container.Store, c *container.Container, cm
 	if err != nil {
 		return 0, err
 	}
-	relay, err := p.relay(leader)
+	relay, err := cmd.relay(leader)
 	if err != nil {
 		return 0, err
 	}

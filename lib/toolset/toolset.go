@@ -67,3 +67,34 @@ func Verbs() []string {
 	slices.Sort(verbs)
 	return slices.Compact(verbs)
 }
+
+// packages has the tools that are not in the core package, sdme-core, each under its package's name.
+var packages = map[string]string{
+	"fs": "fs", "diff": "diff", "pod": "pod", "kube": "kube", "probe": "kube", "vm": "vm", "upgrade": "upgrade",
+}
+
+// core is the rest.
+const core = " agent config cp create disable doctor enable exec host join logs mount new prune ps restart rm set start stop "
+
+// Package names the package that has a tool, or is empty if the tool is not one of sdme's own.
+func Package(verb string) string {
+	if strings.Contains(core, " "+verb+" ") {
+		return "sdme-core"
+	} else if name := packages[verb]; name != "" {
+		return "sdme-" + name
+	}
+	return ""
+}
+
+// HowToInstall is the hint for one of sdme's own tools that is missing.
+func HowToInstall(verb string) string {
+	return "install the package " + Package(verb) + ", or in a checkout run: sudo make install VERBS=" + verb
+}
+
+// Answer does what every tool does, for plumbing that is too small for package cli: it
+// prints its version, its help or an empty summary. It reports whether args asked for one.
+func Answer(args []string, help string) bool {
+	answer, asked := map[string]string{"--version": "sdme " + Version + "\n", SummaryFlag: "\n", "--help": help, "-h": help}[strings.Join(args, " ")]
+	os.Stdout.WriteString(answer) //nolint:errcheck // there is nobody to tell
+	return asked
+}

@@ -94,3 +94,18 @@ func (r *Root) RemoveAll(name string) error {
 
 // Sync makes all that was written to the root's filesystem durable.
 func (r *Root) Sync() error { return pathError("sync", r.dir.Name(), unix.Syncfs(int(r.dir.Fd()))) }
+
+// Overwrite gives a regular file another content, and keeps its inode.
+func (r *Root) Overwrite(name string, data []byte) error {
+	old, err := r.OpenRegular(name)
+	if err != nil {
+		return err
+	}
+	defer old.Close()
+	f, err := os.OpenFile(FDPath(old), os.O_WRONLY, 0)
+	if err != nil {
+		return err
+	}
+	_, err = f.Write(data)
+	return errors.Join(err, f.Truncate(int64(len(data))), f.Close())
+}

@@ -66,7 +66,7 @@ func Make(ctx context.Context, env *cli.Env, dir, policy string) (installed bool
 	}
 	defer root.Close()
 	if !slices.ContainsFunc([]string{"/usr", "/bin", "/sbin", "/nix"}, root.Exists) {
-		return false, fault.Errorf("this is not a root filesystem: it has no /usr or /bin").Hint("import a distribution's root, or an image of one")
+		return false, fault.Errorf("this is not a root filesystem: it has no /usr or /bin").Hint("import a distribution's root, or an image of one; for an app, add --oci-mode app")
 	}
 	lacks := missing(root)
 	if essential(lacks) || len(lacks) > 0 && policy == "yes" {
@@ -96,7 +96,7 @@ func install(ctx context.Context, env *cli.Env, dir, policy string, lacks []stri
 		return nil
 	case len(commands) == 0:
 		return fault.Errorf("%s, so it cannot boot, and sdme knows no way to add that", problem).
-			Hint("use a distribution that has systemd (Debian, Ubuntu, Fedora, Arch, openSUSE), or set the commands that add it: sdme config set distros.%s.import_prehook COMMAND", release.Family())
+			Hint("run it as an app (--oci-mode app), use a distribution that has systemd (Debian, Ubuntu, Fedora, Arch, openSUSE), or set the commands that add it: sdme config set distros.%s.import_prehook COMMAND", release.Family())
 	case policy == "no":
 		return fault.Errorf("%s, so it cannot boot", problem).Hint("let sdme add that: --install-packages yes")
 	case policy != "yes":

@@ -8,6 +8,7 @@ import (
 	"os"
 	"strings"
 
+	"sdme/lib/app"
 	"sdme/lib/cli"
 	"sdme/lib/container"
 	"sdme/lib/distro"
@@ -30,19 +31,31 @@ type Subject struct {
 	Edits tree.Edits
 
 	env     *cli.Env
+	app     *app.Imported
+	appOnly bool
 	walker  tree.Walker
 	ids     idmap.Range
 	release []func()
 }
 
 // Open opens NAME or fs:NAME. A clone of the host takes the user's consent, or force.
-func Open(ctx context.Context, env *cli.Env, name string, force bool) (s *Subject, err error) {
+func Open(ctx context.Context, env *cli.Env, name string, force bool) (*Subject, error) {
+	return open(ctx, env, name, force, false)
+}
+
+// OpenImage is Open, but of what holds an imported app it gives the app's files alone.
+func OpenImage(ctx context.Context, env *cli.Env, name string, force bool) (*Subject, error) {
+	return open(ctx, env, name, force, true)
+}
+
+func open(ctx context.Context, env *cli.Env, name string, force, narrow bool) (s *Subject, err error) {
 	s = &Subject{env: env, Edits: tree.Edits{}}
 	catalogue := rootfs.Store{Containers: env.Containers}
 	fs, isRootfs := strings.CutPrefix(name, "fs:")
 	if isRootfs {
 		err = s.openRootfs(ctx, catalogue, fs)
 	} else if s.Container, err = env.Containers.Find(name); err == nil {
+		s.appOnly = narrow && s.Container.App != ""
 		fs, err = s.Container.Rootfs, s.openContainer(ctx, force)
 	} else if catalogue.Exists(name) {
 		err = fault.Errorf("%w", err).Hint("the root filesystem of that name is written fs:%s", name)
@@ -50,11 +63,25 @@ func Open(ctx context.Context, env *cli.Env, name string, force bool) (s *Subjec
 	if err == nil && fs != "" {
 		s.Meta, err = catalogue.Meta(fs)
 	}
+	if err == nil && narrow {
+		err = s.narrow(catalogue, fs)
+	}
 	if err != nil {
 		s.Close()
 		return nil, err
 	}
 	return s, nil
+}
+
+func (s *Subject) narrow(catalogue rootfs.Store, fs string) (err error) {
+	if s.app, err = catalogue.App(fs); s.app == nil {
+		return err
+	}
+	root, err := s.Root.Sub(app.Root(s.app.Name))
+	if err == nil {
+		s.Root, s.Meta.ImageConfig, s.release = root, s.app.Config, append(s.release, func() { root.Close() })
+	}
+	return err
 }
 
 func (s *Subject) openRootfs(ctx context.Context, catalogue rootfs.Store, fs string) error {
@@ -75,7 +102,7 @@ func (s *Subject) openFolder(dir string) error {
 }
 
 // Private reports whether the files are those of the host.
-func (s *Subject) Private() bool { return s.Container != nil && s.Container.Rootfs == "" }
+func (s *Subject) Private() bool { return s.Container != nil && s.Container.IsClone() && !s.appOnly }
 
 func (s *Subject) openContainer(ctx context.Context, force bool) error {
 	c := s.Container
@@ -110,7 +137,7 @@ func (s *Subject) Close() {
 
 // Anonymise leaves out the identity and the masks that sdme gave a container.
 func (s *Subject) Anonymise() (err error) {
-	if s.Container != nil {
+	if s.Container != nil && !s.appOnly {
 		s.Edits, err = s.Container.Anonymous(s.Root)
 	}
 	return err
@@ -181,6 +208,12 @@ func (s *Subject) Commit(ctx context.Context, draft *rootfs.Draft, meta rootfs.M
 	dir := draft.Dir() + "/root"
 	if meta.Size, err = s.CopyTo(ctx, dir); err != nil {
 		return err
+	}
+	if s.app != nil {
+		s.app.Source = meta.Source
+		if dir, err = s.app.Wrap(dir); err != nil {
+			return err
+		}
 	}
 	return draft.Commit(ctx, dir, meta)
 }

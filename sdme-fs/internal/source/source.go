@@ -17,6 +17,7 @@ import (
 
 	"sdme/lib/cli"
 	"sdme/lib/fault"
+	"sdme/lib/name"
 	"sdme/lib/rootfs"
 	"sdme/lib/terminal"
 	"sdme/lib/text"
@@ -38,6 +39,8 @@ type Job struct {
 	NoCache bool
 	// Meta is filled in along the way.
 	Meta rootfs.Meta
+	// AppName is the last part of an image's name in a registry, if that will do as a name.
+	AppName string
 
 	bars      *progress.Bars
 	imageName string
@@ -133,6 +136,9 @@ func (j *Job) fromRegistry(ctx context.Context, source string) (string, error) {
 		return "", fault.Usagef("--sha256 is for files and URLs").Hint("pin an image by its digest: NAME@sha256:HEX")
 	}
 	j.Meta.Source = strings.Replace(ref.Name(), "index.docker.io/", "docker.io/", 1)
+	if name.Check("app", Name(ref.Context().Name())) == nil {
+		j.AppName = Name(ref.Context().Name())
+	}
 	j.Env.Debugf("pulling %s", j.Meta.Source)
 	img, err := registries.Pull(ctx, ref, j.Platform)
 	if err != nil {

@@ -23,6 +23,7 @@ executed, 127 if it is not found. Processes that the command leaves behind end w
 sudo sdme exec web systemctl status nginx
 sudo sdme exec web --user www-data -w /var/www -- ls -l
 tar -c src | sudo sdme exec web tar -x -C /opt
+sudo sdme exec web --oci -- nginx -t
 sudo sdme exec web systemd-run sleep 600    # outlives the exec`,
 		Flags: opts.Register, Run: opts.run,
 	})

@@ -8,11 +8,11 @@ import (
 	"os"
 	"os/exec"
 
+	"sdme/lib/app"
 	"sdme/lib/cli"
 	"sdme/lib/container"
 	"sdme/lib/fault"
 	"sdme/lib/host"
-	"sdme/lib/session"
 )
 
 func main() {
@@ -119,7 +119,7 @@ func execute(ctx context.Context, env *cli.Env, _ []string) error {
 	} else if err != nil {
 		return fault.Errorf("%w", err).Code(fault.NotExecutable)
 	}
-	code, err := session.ExitCode(cmd.Wait())
+	code, err := app.ExitCode(cmd.Wait())
 	if err != nil {
 		return err
 	}

@@ -51,7 +51,7 @@ func (s *survey) rootFilesystems(ctx context.Context) error {
 	names, err1 := catalogue.Names()
 	users, err2 := catalogue.Users()
 	for _, name := range names {
-		if len(users[name]) == 0 && name != s.Config.DefaultBaseFS {
+		if len(users[name]) == 0 && name != s.Config.DefaultBaseFS && len(catalogue.Apps(name)) == 0 {
 			s.items = append(s.items, item{kind: "fs", name: name, path: catalogue.Path(name), remove: func() error { return catalogue.Remove(ctx, name) }})
 		}
 	}

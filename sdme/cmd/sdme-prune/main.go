@@ -25,7 +25,7 @@ func main() {
 		Name: "prune", Summary: "Remove what nothing uses",
 		Usage: "[OPTIONS]",
 		About: `
-Finds pods and root filesystems with no container (but for default_base_fs), broken
+Finds pods and root filesystems with no container or app (but for default_base_fs), broken
 containers that are not running, and what failed builds and interrupted commands left. It
 shows them with their sizes, and asks. A container that is merely stopped or failed stays.
 Volumes and secrets hold your data: they are listed apart, and go only with their flags.`,

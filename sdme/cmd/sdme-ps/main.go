@@ -20,7 +20,8 @@ func main() {
 		Usage: "[--json | --json-pretty | -q]",
 		About: `
 STATUS is running, starting, stopping, stopped or failed. HEALTH is ok, the state of the
-container's own systemd (such as degraded), unknown if that does not answer, or broken.`,
+container's own systemd (such as degraded, also for an app that has failed), ready or
+not-ready for a pod with readiness probes, unknown if it does not answer, or broken.`,
 		Examples: "sudo sdme ps\nsudo sdme ps --json | jq -r '.[] | select(.status == \"running\").name'",
 		Flags:    opts.Register, Run: opts.run,
 	})
@@ -49,6 +50,8 @@ func (o *options) run(ctx context.Context, env *cli.Env, _ []string) error {
 		column{Header: "ENABLED", Cell: func(r row) string { return cli.Yes(r.Enabled) }, Optional: true},
 		column{Header: "MOUNTS", Cell: func(r row) string { return strings.Join(r.Binds, ",") }, Optional: true},
 		column{Header: "POD", Cell: func(r row) string { return r.Network.Pod }, Optional: true},
+		column{Header: "OCI-POD", Cell: func(r row) string { return r.Network.OCIPod }, Optional: true},
+		column{Header: "KUBE", Cell: row.kubeCell, Optional: true},
 		column{Header: "ADDRESSES", Cell: func(r row) string { return strings.Join(r.Addresses, ",") }, Optional: true},
 		column{Header: "OS", Cell: func(r row) string { return r.OS }},
 	)
@@ -68,18 +71,21 @@ func fill(ctx context.Context, env *cli.Env, rows []row, containers []*container
 	var all sync.WaitGroup
 	for i, c := range containers {
 		if rows[i] = describe(env, c, status(c.Name)); rows[i].Status.Up() && rows[i].Health != broken {
-			all.Go(func() { rows[i].Health, rows[i].Addresses = health(asking, c, rows[i].Status), spell(c.Addresses(ctx)) })
+			all.Go(func() { rows[i].Health, rows[i].Addresses = health(asking, c, rows[i]), spell(c.Addresses(ctx)) })
 		}
 	}
 	all.Wait()
 	return context.Cause(ctx)
 }
 
-func health(ctx context.Context, c *container.Container, status container.Status) string {
+func health(ctx context.Context, c *container.Container, r row) string {
 	// Even opening the socket can block, on a mount that the container made.
 	answer := make(chan string, 1)
 	go func() {
 		state, _ := c.SystemState(ctx) // no answer is an answer too
+		if state == "running" && len(r.apps) > 0 {
+			state = appHealth(r.apps, c.AppStatuses(ctx))
+		}
 		answer <- state
 	}()
 	var state string
@@ -88,15 +94,15 @@ func health(ctx context.Context, c *container.Container, status container.Status
 	case <-ctx.Done():
 	}
 	switch state {
-	case "running":
+	case "running", "ok":
 		return "ok"
 	case "initializing":
 		return "starting"
-	case "starting", "degraded", "maintenance", "stopping":
+	case "starting", "degraded", "maintenance", "stopping", "ready", "not-ready":
 		return state
 	}
-	if status != container.Running {
-		return string(status)
+	if r.Status != container.Running {
+		return string(r.Status)
 	}
 	return "unknown"
 }

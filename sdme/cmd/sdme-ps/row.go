@@ -1,8 +1,12 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
+	"slices"
+	"strings"
 
+	"sdme/lib/app"
 	"sdme/lib/cli"
 	"sdme/lib/container"
 )
@@ -24,8 +28,10 @@ type row struct {
 	DiskUsed  *int64           `json:"disk_used"`
 	Network   network          `json:"network"`
 	Limits    limits           `json:"limits"`
-	Apps      []app            `json:"oci_apps"`
+	Apps      []ociApp         `json:"oci_apps"`
 	Kube      *kube            `json:"kube"`
+
+	apps []app.App
 }
 
 type network struct {
@@ -45,7 +51,7 @@ type limits struct {
 	Disk      string `json:"disk"`
 }
 
-type app struct {
+type ociApp struct {
 	Name    string   `json:"name"`
 	Env     []string `json:"env"`
 	Ports   []string `json:"ports"`
@@ -61,11 +67,18 @@ type kube struct {
 func describe(env *cli.Env, c *container.Container, status container.Status) row {
 	r := row{
 		Name: c.Name, Status: status, Health: "ok", OS: c.OS().String(), Rootfs: c.Rootfs, Enabled: c.Enabled, Userns: c.Userns,
-		Binds: spell(c.Binds), Submounts: cli.NonNil(c.Submounts), Addresses: []string{}, Apps: []app{},
-		Network: network{Private: c.Private, Veth: c.Veth, Bridge: c.Bridge, Zone: c.Zone, Pod: c.Pod, Ports: spell(c.Ports)},
+		Binds: spell(c.Binds), Submounts: cli.NonNil(c.Submounts), Addresses: []string{}, Apps: []ociApp{},
+		Network: network{Private: c.Private, Veth: c.Veth, Bridge: c.Bridge, Zone: c.Zone, Pod: c.Pod, OCIPod: c.AppPod, Ports: spell(c.Ports)},
 	}
 	r.Limits.Memory, r.Limits.CPUs, r.Limits.CPUWeight = c.Limits.Spell()
-	if err := c.Damage(); err != nil {
+	workload, err := c.LoadWorkload()
+	for _, a := range workload.Apps {
+		r.Apps = append(r.Apps, ociApp{a.Name, a.PublicEnv(), cli.NonNil(a.Ports), cli.NonNil(a.Volumes)})
+	}
+	if r.apps = workload.Apps; c.Kube {
+		r.Kube = &kube{c.KubeHash, c.HasProbes}
+	}
+	if err := cmp.Or(c.Damage(), err); err != nil {
 		r.Health = broken
 		env.Warnf("%v", err)
 	} else if status == container.Failed {
@@ -80,4 +93,31 @@ func spell[T fmt.Stringer](items []T) []string {
 		words[i] = item.String()
 	}
 	return words
+}
+
+func (r row) kubeCell() string {
+	if r.Kube == nil {
+		return ""
+	}
+	var names []string
+	for _, a := range r.apps {
+		names = append(names, a.Name)
+	}
+	return "kube:" + strings.Join(names, ",")
+}
+
+// appHealth refines the health of a system that is well by that of its apps.
+func appHealth(apps []app.App, statuses map[string]app.Status) string {
+	if slices.ContainsFunc(apps, func(a app.App) bool { return a.Readiness != nil }) {
+		if slices.ContainsFunc(apps, func(a app.App) bool { return a.Role != app.Init && !statuses[a.Name].Ready }) {
+			return "not-ready"
+		}
+		return "ready"
+	}
+	if slices.ContainsFunc(apps, func(a app.App) bool { return statuses[a.Name].Problem != "" }) {
+		return "degraded"
+	} else if slices.ContainsFunc(apps, func(a app.App) bool { return !statuses[a.Name].Started }) {
+		return "starting"
+	}
+	return "ok"
 }

@@ -3,8 +3,11 @@ package main
 
 import (
 	"context"
+	"slices"
 
 	"sdme/lib/cli"
+	"sdme/lib/container"
+	"sdme/lib/tree"
 )
 
 type options struct{ all, force bool }
@@ -38,6 +41,12 @@ func (o *options) run(ctx context.Context, env *cli.Env, names []string) error {
 			return err
 		}
 		env.Progressf("removing %s", c.Name)
-		return c.Remove(ctx)
+		if err := c.Remove(ctx); err != nil {
+			return err
+		}
+		if dir := env.Containers.VolumesDir(c.Name); slices.ContainsFunc(c.Binds, func(b container.Bind) bool { return tree.Within(b.Host, dir) }) {
+			env.Notef("its volumes stay in %s", dir)
+		}
+		return nil
 	})
 }

@@ -34,7 +34,8 @@ const bootable = "systemd systemd-sysv systemd-container systemd-resolved dbus l
 // hostTree is the namespace host, with the peers and tools that tests use.
 var hostTree = Tree{Name: "host", Packages: bootable + " tmux hyperfine jq attr acl libcap2-bin patch busybox " +
 	"e2fsprogs btrfs-progs fdisk qemu-utils zstd xz-utils lz4 bzip2 " +
-	"podman runc umoci docker-registry apache2-utils openssl ca-certificates dnsmasq-base socat time docker.io docker-cli iptables",
+	"podman runc umoci docker-registry apache2-utils openssl ca-certificates dnsmasq-base socat time docker.io docker-cli iptables " +
+	"skopeo catatonit squashfs-tools zsh fish bash-completion make git man-db",
 	Hooks: []string{
 		`rm -f "$1"/etc/systemd/system/*.wants/podman* "$1"/etc/systemd/system/*.wants/netavark* "$1"/etc/systemd/system/*.wants/docker* "$1"/etc/systemd/system/*.wants/containerd* "$1"/etc/systemd/system/timers.target.wants/*`,
 		// These would act on the kernel of the machine that runs the tests.

@@ -1,0 +1,224 @@
+// Package app describes the apps of a container: OCI images that run as its services.
+// It is what the host and sdme-agent, which runs each app, agree on.
+package app
+
+import (
+	"path"
+	"slices"
+	"strings"
+	"time"
+
+	"sdme/lib/network"
+	"sdme/lib/size"
+)
+
+// Paths in the container.
+const (
+	// Runtime is made by the host at each start. It holds the programs, each app's
+	// description and the volumes of files.
+	Runtime = "/run/sdme-apps"
+	// Online is made when the container has its address.
+	Online = Runtime + "/online"
+	// PodDir is where the pod of --oci-pod has its namespace and name servers.
+	PodDir = "/run/sdme-pod"
+	// Volumes holds those that the apps of a pod share.
+	Volumes = "/oci/volumes"
+)
+
+// SharedFiles are the container's own, which each app sees too.
+var SharedFiles = []string{"/etc/resolv.conf", "/etc/hosts", "/etc/hostname"}
+
+// DefaultPath is the PATH of an image that sets none.
+const DefaultPath = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
+
+// PodIP stands in arguments and variables for the container's address, which is known only once it runs.
+const PodIP = "\x00podIP\x00"
+
+// Root is where an app's files are in the container.
+func Root(name string) string { return "/oci/apps/" + name + "/root" }
+
+// Unit is an app's service in the container.
+func Unit(name string) string { return "sdme-oci-" + name + ".service" }
+
+// Workload is all that a container runs besides its own system. It is stored as JSON,
+// under these field names, apart from the state file since it may hold secrets.
+type Workload struct {
+	Apps []App
+	// Files are the volumes that are made of secrets, config maps and the like, by name.
+	Files map[string][]File `json:",omitempty"`
+	// Folders are the names of the volumes that start empty.
+	Folders []string `json:",omitempty"`
+	// Hosts are more lines for /etc/hosts.
+	Hosts []string `json:",omitempty"`
+}
+
+// File is one of a volume's.
+type File struct {
+	Path    string
+	Content []byte
+	Mode    uint32
+	GID     int
+}
+
+// FilesAt is where a volume of Files is in the container.
+func FilesAt(volume string) string { return Runtime + "/volumes/" + volume }
+
+// Role is an app's part in a pod. The zero value is an ordinary app.
+type Role string
+
+// An Init app runs to its end before the next one starts. A Sidecar only has to have started.
+const (
+	Init    Role = "init"
+	Sidecar Role = "sidecar"
+)
+
+// App is one image's process, and its sandbox.
+type App struct {
+	Name string
+	// Image is where it came from.
+	Image     string
+	Argv, Env []string
+	// Secret names the variables that must not be shown.
+	Secret    []string
+	Dir, User string
+	Groups    []int
+	Hostname  string
+	// Ports and Volumes are those that it declares.
+	Ports, Volumes []string
+	Mounts         []Mount
+	// Journal gives it journald's sockets in place of pipes.
+	Journal bool
+
+	Lifecycle
+	Confinement
+	Wiring
+}
+
+// Lifecycle is when an app starts and how it ends.
+type Lifecycle struct {
+	Role Role
+	// After names the apps that it waits for.
+	After []string
+	// Restart is systemd's no, on-failure or always.
+	Restart    string
+	StopSignal string
+	// Grace is the time between the signal and SIGKILL. A Hasty stop spares it
+	// for an app that, as PID 1 with no handler, would never get the signal.
+	Grace time.Duration
+	Hasty bool
+
+	PostStart, PreStop           *Action
+	Startup, Liveness, Readiness *Probe
+}
+
+// Confinement is what an app may do and use.
+type Confinement struct {
+	// Dropped are those that it does not get even if its container is given them.
+	Capabilities, Dropped                           []string
+	NoNewPrivileges, ReadOnly, NoSeccomp, NeverRoot bool
+	AppArmorProfile                                 string
+	Memory, MemoryLow                               size.Bytes
+	MilliCPUs, CPUWeight                            int
+}
+
+// Wiring is what an app has to know of the container's network.
+type Wiring struct {
+	// OwnNetwork is false in the host's. Linked says that an address is to come,
+	// and InPod that the app joins the network in PodDir.
+	OwnNetwork, Linked, InPod bool
+	// Peers are names that should resolve before it starts.
+	Peers []string
+	// Relays lead from one port of the container to another.
+	Relays []network.Port
+}
+
+// Mount shows a path of the container to an app.
+type Mount struct {
+	// Source is empty for a tmpfs. SubPath is resolved within it.
+	Source, SubPath, Target string
+	// File says that Source is no folder.
+	ReadOnly, File bool
+	// Group, if set, is given the volume.
+	Group *int
+}
+
+// Action is a hook, or what a probe does. One field is set.
+type Action struct {
+	Exec  []string      `json:",omitempty"`
+	HTTP  *HTTP         `json:",omitempty"`
+	TCP   *Address      `json:",omitempty"`
+	GRPC  *Address      `json:",omitempty"`
+	Sleep time.Duration `json:",omitempty"`
+}
+
+// Address is a port. With no host, it is the container's own.
+type Address struct {
+	Host string
+	Port int
+	// Service is what a gRPC check asks about.
+	Service string
+}
+
+// HTTP is a GET request.
+type HTTP struct {
+	Address
+	Scheme, Path string
+	Headers      [][2]string
+}
+
+// Probe is an Action that is repeated.
+type Probe struct {
+	Action
+	Delay, Period, Timeout time.Duration
+	Successes, Failures    int
+	// Grace, if set, replaces the app's when this probe has it stopped.
+	Grace time.Duration
+}
+
+// NeedsProber reports whether the app has work for sdme-probe.
+func (a *App) NeedsProber() bool {
+	remote := func(hook *Action) bool { return hook != nil && hook.HTTP != nil }
+	return a.HasProbes() || remote(a.PostStart) || remote(a.PreStop)
+}
+
+// HasProbes reports whether any probe is set.
+func (a *App) HasProbes() bool { return a.Startup != nil || a.Liveness != nil || a.Readiness != nil }
+
+// PublicEnv is the environment, with no value for a variable that holds a secret.
+func (a *App) PublicEnv() []string {
+	env := []string{}
+	for _, variable := range a.Env {
+		if key, _, _ := strings.Cut(variable, "="); slices.Contains(a.Secret, key) {
+			variable = key + "=<secret>"
+		}
+		env = append(env, strings.ReplaceAll(variable, PodIP, "<status.podIP>"))
+	}
+	return env
+}
+
+// Description is the file in the container that holds an App.
+func Description(name string) string { return path.Join(Runtime, name+".json") }
+
+// Merge joins environments. A variable keeps its first place, and gets its last value.
+func Merge(envs ...[]string) []string {
+	merged, places := []string{}, map[string]int{}
+	for _, variable := range slices.Concat(envs...) {
+		key, _, _ := strings.Cut(variable, "=")
+		if at, seen := places[key]; seen {
+			merged[at] = variable
+		} else {
+			places[key], merged = len(merged), append(merged, variable)
+		}
+	}
+	return merged
+}
+
+// Lookup returns a variable's value in a merged environment.
+func Lookup(env []string, key string) (string, bool) {
+	for _, variable := range env {
+		if value, ok := strings.CutPrefix(variable, key+"="); ok {
+			return value, true
+		}
+	}
+	return "", false
+}

@@ -1,0 +1,142 @@
+package app
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"sdme/lib/fault"
+	"sdme/lib/tree"
+)
+
+// A client sends the agent one byte with three descriptors, a Request, and then a number
+// for each signal. The agent answers with one Reply, and kills the command if the client
+// hangs up before that.
+
+// Request is a command to run beside an app.
+type Request struct {
+	// Argv is empty for a shell. The rest default to the app's own.
+	Argv, Env []string
+	User, Dir string
+	TTY       bool
+}
+
+// Reply is how it ended.
+type Reply struct {
+	Code        int
+	Error, Hint string
+}
+
+const maxMessage = 8 << 20
+
+// ErrAgentGone means that the agent ended before the command did.
+var ErrAgentGone = errors.New("the app stopped while the command ran")
+
+// Socket is where an app's agent listens.
+func Socket(name string) string { return Dir(name) + "/socket" }
+
+// Client is a connection to an agent, for one command.
+type Client struct{ conn *net.UnixConn }
+
+// Dial connects to a socket in a container's root.
+func Dial(root *tree.Root, socket string) (*Client, error) {
+	handle, err := root.Open(socket, unix.O_PATH)
+	if err != nil {
+		return nil, err
+	}
+	defer handle.Close()
+	conn, err := net.DialUnix("unix", nil, &net.UnixAddr{Name: tree.FDPath(handle)})
+	return &Client{conn}, err
+}
+
+// Close hangs up.
+func (c *Client) Close() error { return c.conn.Close() }
+
+// Start sends the command, with its stdin, stdout and stderr.
+func (c *Client) Start(r Request, files [3]*os.File) error {
+	if _, _, err := c.conn.WriteMsgUnix([]byte{'\n'}, unix.UnixRights(int(files[0].Fd()), int(files[1].Fd()), int(files[2].Fd())), nil); err != nil {
+		return err
+	}
+	return json.NewEncoder(c.conn).Encode(r)
+}
+
+// Wait returns the command's exit code. If ctx ends first, the command gets the signal that
+// ended it, and then some patience.
+func (c *Client) Wait(ctx context.Context, patience time.Duration) (int, error) {
+	defer context.AfterFunc(ctx, func() {
+		signal := fault.Signal(unix.SIGTERM)
+		errors.As(context.Cause(ctx), &signal)
+		_ = c.conn.SetDeadline(time.Now().Add(patience))
+		fmt.Fprintln(c.conn, int(signal)) // if this fails, so does the read below
+	})()
+	var reply Reply
+	err := json.NewDecoder(io.LimitReader(c.conn, maxMessage)).Decode(&reply)
+	switch {
+	case ctx.Err() != nil:
+		return 0, context.Cause(ctx)
+	case err != nil:
+		return 0, ErrAgentGone
+	case reply.Error != "":
+		return 0, fault.Errorf("%s", reply.Error).Hint("%s", reply.Hint).Code(reply.Code & 0xff)
+	}
+	return reply.Code & 0xff, nil
+}
+
+// Call is a Request as the agent gets it.
+type Call struct {
+	Request
+	Files [3]*os.File
+	// Signals is closed when the client has hung up.
+	Signals <-chan unix.Signal
+}
+
+// Answer reads a client's call, and replies with what run returns.
+func Answer(conn *net.UnixConn, run func(*Call) (int, error)) error {
+	defer conn.Close()
+	rights := make([]byte, unix.CmsgSpace(3*4))
+	_, n, _, _, err := conn.ReadMsgUnix(make([]byte, 1), rights)
+	if err != nil {
+		return err
+	}
+	var fds []int
+	if messages, _ := unix.ParseSocketControlMessage(rights[:n]); len(messages) == 1 {
+		fds, _ = unix.ParseUnixRights(&messages[0]) // anything else counts as none
+	}
+	var files []*os.File
+	for _, fd := range fds {
+		files = append(files, os.NewFile(uintptr(fd), "stream"))
+		defer files[len(files)-1].Close()
+	}
+	if len(files) != 3 {
+		return fmt.Errorf("a call has %d streams", len(files))
+	}
+	signals, over := make(chan unix.Signal), make(chan struct{})
+	defer close(over)
+	call, decoder := &Call{Files: [3]*os.File(files), Signals: signals}, json.NewDecoder(io.LimitReader(conn, maxMessage))
+	if err := decoder.Decode(&call.Request); err != nil {
+		return err
+	}
+	go func() {
+		defer close(signals)
+		for signal := unix.Signal(0); decoder.Decode(&signal) == nil; {
+			select {
+			case signals <- signal:
+			case <-over:
+			}
+		}
+	}()
+	var reply Reply
+	if reply.Code, err = run(call); err != nil {
+		hint, code := fault.Explain(err)
+		reply = Reply{Code: cmp.Or(code, fault.OwnFailure), Error: err.Error(), Hint: hint}
+	}
+	return json.NewEncoder(conn).Encode(reply)
+}

@@ -1,0 +1,66 @@
+package app
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"sdme/lib/caps"
+	"sdme/lib/unitfile"
+)
+
+// agentNeeds are the capabilities that building a sandbox takes. Those that are not
+// the app's too are dropped on the way into it.
+var agentNeeds = strings.Fields("CAP_SYS_ADMIN CAP_SYS_CHROOT CAP_SETPCAP CAP_SETUID CAP_SETGID CAP_KILL CAP_CHOWN CAP_DAC_OVERRIDE CAP_FOWNER CAP_FSETID")
+
+// Service renders the app's unit. It has no word of the command or the environment, which may be secret.
+func (a *App) Service() string {
+	var f unitfile.File
+	f.Comment("Written by sdme at each start.")
+	f.Section("Unit")
+	f.Set("Description", "app "+a.Name)
+	f.Set("StartLimitIntervalSec", 0) // the agent has the pauses between restarts
+	f.Set("After", "network.target")
+	for _, earlier := range a.After {
+		f.Set("After", Unit(earlier)) // and so it stops first
+	}
+	f.Section("Service")
+	f.Exec("ExecStart", Runtime+"/sdme-agent", "app", a.Name)
+	f.Set("Restart", a.Restart)
+	f.Set("RestartSec", 0)
+	f.Set("KillMode", "mixed")
+	f.Set("OOMPolicy", "continue")
+	f.Set("TimeoutStopSec", int((a.Grace + 5*time.Second).Seconds()))
+	f.Set("RuntimeDirectory", strings.TrimPrefix(Dir(a.Name), "/run/"))
+	f.Set("RuntimeDirectoryMode", "0700")
+	f.Set("RuntimeDirectoryPreserve", "yes")
+	f.Set("SyslogIdentifier", a.Name)
+	f.Set("SyslogLevelPrefix", "no")
+	f.Set("LogRateLimitIntervalSec", 0)
+	f.Set("IgnoreSIGPIPE", "no")
+	f.Set("LimitNOFILE", 1<<20)
+	f.Set("TasksMax", "infinity")
+	f.Set("CapabilityBoundingSet", strings.Join(slices.Concat(a.Capabilities, caps.Without(agentNeeds, a.Capabilities)), " "))
+	if a.NoNewPrivileges {
+		f.Set("NoNewPrivileges", "yes")
+	}
+	if !a.NoSeccomp {
+		f.Set("SystemCallFilter", "~@cpu-emulation @module @obsolete @raw-io @reboot @swap")
+		f.Set("SystemCallErrorNumber", "EPERM")
+	}
+	if a.Memory != 0 {
+		f.Set("MemoryMax", int64(a.Memory))
+		f.Set("MemorySwapMax", 0)
+	}
+	if a.MemoryLow != 0 {
+		f.Set("MemoryLow", int64(a.MemoryLow))
+	}
+	if a.MilliCPUs != 0 {
+		f.Set("CPUQuota", fmt.Sprintf("%.1f%%", float64(a.MilliCPUs)/10))
+	}
+	if a.CPUWeight != 0 {
+		f.Set("CPUWeight", a.CPUWeight)
+	}
+	return f.String()
+}

@@ -1,0 +1,45 @@
+package session
+
+import (
+	"cmp"
+	"context"
+	"unicode/utf8"
+
+	"sdme/lib/app"
+	"sdme/lib/container"
+	"sdme/lib/fault"
+)
+
+// runInApp has the app's agent run the command, which is then in the app's sandbox by inheritance.
+func runInApp(ctx context.Context, c *container.Container, cmd Command) (int, error) {
+	for _, word := range append([]string{cmd.Dir, cmd.User}, cmd.Argv...) {
+		if !utf8.ValidString(word) {
+			return 0, fault.Errorf("%q is not UTF-8", word).Hint("pass such bytes through stdin")
+		}
+	}
+	leader, err := c.Leader(ctx)
+	if err != nil {
+		return 0, err
+	}
+	defer leader.Close()
+	agent, err := app.Dial(leader.Root, app.Socket(cmd.App))
+	if err != nil {
+		return 0, fault.Errorf("the app %s of %q is not running", cmd.App, c.Name).Hint("see why: sdme logs %s --oci %s", c.Name, cmd.App)
+	}
+	defer agent.Close()
+	return call(ctx, agent, leader, cmd, app.Request{Argv: cmd.Argv, Env: cmd.environment(), User: cmd.User, Dir: cmd.Dir, TTY: cmd.TTY})
+}
+
+func call(ctx context.Context, agent *app.Client, leader *container.Leader, cmd Command, request app.Request) (code int, err error) {
+	relay, err := cmd.relay(leader)
+	if err != nil {
+		return 0, err
+	}
+	if err = agent.Start(request, relay.Files); err == nil {
+		err = relay.Start()
+	}
+	if err == nil {
+		code, err = agent.Wait(ctx, graceToEnd)
+	}
+	return code, cmp.Or(err, relay.Close())
+}

@@ -1,0 +1,31 @@
+// Command sdme-agent is plumbing that runs inside a container. It is the main process of an
+// app's unit: it builds the app's sandbox, relays its output, runs its hooks and serves exec.
+package main
+
+import (
+	"fmt"
+	"os"
+
+	"sdme/lib/fault"
+	"sdme/lib/toolset"
+)
+
+const usage = `Run by the units of a container's apps, not by people.
+
+Usage: sdme-agent app NAME
+
+Examples:
+  sdme-agent app nginx
+`
+
+func main() {
+	switch args := os.Args[1:]; {
+	case len(args) == 2 && args[0] == "app":
+		os.Exit(supervise(args[1]))
+	case !toolset.Answer(args, usage):
+		fmt.Fprint(os.Stderr, usage)
+		os.Exit(fault.WrongUsage)
+	}
+}
+
+func logf(format string, args ...any) { fmt.Fprintf(os.Stderr, "sdme-agent: "+format+"\n", args...) }

@@ -1,0 +1,68 @@
+package main
+
+import (
+	"cmp"
+	"net"
+	"os"
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"sdme/lib/app"
+)
+
+// serve answers calls on a socket. Its result stops that, once the last replies are out.
+func serve(socket string, run func(*app.Call) (int, error)) (func(), error) {
+	_ = os.Remove(socket) // that of an agent that was killed
+	listener, err := net.ListenUnix("unix", &net.UnixAddr{Name: socket})
+	if err != nil {
+		return nil, err
+	}
+	var calls sync.WaitGroup
+	calls.Go(func() {
+		for {
+			conn, err := listener.AcceptUnix()
+			if err != nil {
+				return
+			}
+			calls.Go(func() { _ = app.Answer(conn, run) }) // a client that has gone needs no answer
+		}
+	})
+	return func() {
+		listener.Close()
+		done := make(chan struct{})
+		go func() { calls.Wait(); close(done) }()
+		select {
+		case <-done:
+		case <-time.After(time.Second):
+		}
+	}, nil
+}
+
+// run starts a call's process through on, passes its signals on, and returns its exit code.
+func run(call *app.Call, p *app.Process, on func(func() error) error) (int, error) {
+	cmd := p.Command()
+	cmd.Stdin, cmd.Stdout, cmd.Stderr = call.Files[0], call.Files[1], call.Files[2]
+	if cmd.SysProcAttr.Setctty = call.TTY; call.TTY {
+		if err := call.Files[0].Chown(p.UID, -1); err != nil {
+			return 0, err
+		}
+	}
+	if err := on(cmd.Start); err != nil {
+		return 0, p.NotRun(err)
+	}
+	ended := make(chan error)
+	go func() { ended <- cmd.Wait() }()
+	for signals := call.Signals; ; {
+		select {
+		case err := <-ended:
+			return app.ExitCode(err)
+		case signal, open := <-signals:
+			if !open {
+				signals = nil
+			}
+			_ = unix.Kill(-cmd.Process.Pid, cmp.Or(signal, unix.SIGKILL)) // it may have just ended
+		}
+	}
+}

@@ -1,0 +1,281 @@
+package main
+
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"os/signal"
+	"slices"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"sdme/lib/app"
+	"sdme/lib/fault"
+	"sdme/lib/network"
+	"sdme/lib/tree"
+)
+
+const (
+	// settle is how long an app has to live to count as started.
+	settle = 300 * time.Millisecond
+	// Kubernetes' pauses between restarts: none, then 10 s and twice that each time, until the app has run well.
+	firstPause, longestPause, ranWell = 10 * time.Second, 5 * time.Minute, 10 * time.Minute
+)
+
+// agent is one run of an app.
+type agent struct {
+	app.App
+	status    app.Status
+	container *tree.Root
+	box       *sandbox
+}
+
+// supervise runs an app to its end, and returns the unit's exit code.
+func supervise(name string) int {
+	ctx, stop := signal.NotifyContext(context.Background(), unix.SIGTERM)
+	defer stop()
+	a := &agent{}
+	description, err := os.ReadFile(app.Description(name))
+	if err == nil {
+		a.container, err = tree.OpenRoot("/")
+	}
+	if err = cmp.Or(err, json.Unmarshal(description, &a.App)); err != nil {
+		logf("%v", err)
+		return fault.OwnFailure
+	}
+	if a.status = app.ReadStatus(a.container, name); a.status.Running { // the last agent was killed
+		a.status.Running, a.status.Ready, a.status.Endings = false, false, a.status.Endings+1
+		a.report()
+	}
+	a.await(ctx)
+	began := time.Now()
+	if ctx.Err() == nil {
+		err = a.run(ctx)
+	}
+	a.status.Running, a.status.Ready, a.status.Problem = false, false, ""
+	if time.Since(began) > ranWell {
+		a.status.Endings = 0
+	}
+	a.status.Endings++
+	defer a.report()
+	var exit fault.Exit
+	switch _, code := fault.Explain(err); {
+	case ctx.Err() != nil:
+		a.status.Endings = 0
+		return 0
+	case err == nil:
+		a.status.Started = true
+		return 0
+	case errors.As(err, &exit):
+		a.status.Problem = fmt.Sprintf("it exited with code %d", exit)
+	default:
+		a.status.Problem, exit = err.Error(), fault.Exit(cmp.Or(code, fault.Failure))
+	}
+	logf("%s", a.status.Problem)
+	return int(exit)
+}
+
+func (a *agent) report() {
+	if err := a.status.Write(a.Name); err != nil {
+		logf("%v", err)
+	}
+}
+
+// await waits for all that comes before the app.
+func (a *agent) await(ctx context.Context) {
+	until := func(patience time.Duration, done func() bool) {
+		began := time.Now()
+		for ctx.Err() == nil && !done() && time.Since(began) < patience {
+			time.Sleep(min(5*time.Millisecond+time.Since(began)/100, 200*time.Millisecond))
+		}
+	}
+	if a.status.Endings > 1 && a.Restart != "no" {
+		pause := min(firstPause<<min(a.status.Endings-2, 8), longestPause)
+		logf("it keeps ending, so it starts again in %v", pause)
+		until(pause, func() bool { return false })
+	}
+	until(time.Minute, func() bool { return !a.Linked || a.container.Exists(app.Online) })
+	until(10*time.Second, func() bool {
+		hosts, _ := os.ReadFile("/etc/hosts") // no file, no names
+		return a.status.Started || !slices.ContainsFunc(a.Peers, func(peer string) bool { return !slices.Contains(strings.Fields(string(hosts)), peer) })
+	})
+	for _, earlier := range a.After {
+		until(1<<62, func() bool { return app.ReadStatus(a.container, earlier).Started })
+	}
+}
+
+// fillIn puts in what is known only now.
+func (a *agent) fillIn() {
+	hostname, _ := os.Hostname() // there is always one
+	a.Env = app.Merge([]string{"HOSTNAME=" + cmp.Or(a.Hostname, hostname)}, a.Env)
+	address := network.OwnAddress().String()
+	for _, words := range [][]string{a.Argv, a.Env} {
+		for i := range words {
+			words[i] = strings.ReplaceAll(words[i], app.PodIP, address)
+		}
+	}
+}
+
+func (a *agent) run(ctx context.Context) (err error) {
+	a.fillIn()
+	for _, port := range a.Relays {
+		if listener, err := network.Listen(port); err != nil {
+			logf("the Service's port %d is not relayed: %v", port.Host, err)
+		} else {
+			go listener.Forward(func(fn func() error) error { return fn() })
+		}
+	}
+	if a.box, err = start(&a.App); err != nil {
+		return err
+	}
+	defer a.box.drain()
+	hangUp, err := serve(app.Socket(a.Name), a.box.exec)
+	if err != nil {
+		return err
+	}
+	defer hangUp()
+	a.status.Running = true
+	a.report()
+	if err := a.hook(ctx, a.PostStart); err != nil && ctx.Err() == nil {
+		a.stop(a.Grace)
+		return fmt.Errorf("its postStart hook failed: %w", err)
+	}
+	return a.watch(ctx)
+}
+
+// watch follows the app and its probes until it has ended.
+func (a *agent) watch(ctx context.Context) error {
+	probing, cancel := context.WithCancel(ctx)
+	defer cancel()
+	events, settled := a.probe(probing), time.After(settle)
+	passed := make(chan os.Signal, 8)
+	signal.Notify(passed, unix.SIGHUP, unix.SIGINT, unix.SIGQUIT, unix.SIGUSR1, unix.SIGUSR2, unix.SIGWINCH)
+	up := func() {
+		a.status.Started, a.status.Problem, a.status.Ready = true, "", a.status.Ready || a.Readiness == nil
+	}
+	for ; ; a.report() {
+		select {
+		case <-a.box.ended:
+			return fault.Status(a.box.code)
+		case <-ctx.Done():
+			a.status.Ready = false
+			a.report()
+			a.stop(a.Grace)
+			return nil
+		case s := <-passed:
+			a.box.signal(s)
+		case <-settled:
+			if a.Startup == nil && a.Role != app.Init {
+				up()
+			}
+		case line := <-events:
+			switch event, reason, _ := strings.Cut(line, " "); event {
+			case app.ProbeStarted:
+				up()
+			case app.ProbeReady, app.ProbeNotReady:
+				a.status.Ready = event == app.ProbeReady
+				logf("%s", strings.TrimSuffix(event+": "+reason, ": "))
+			case app.ProbeFailed:
+				cancel()
+				failed := a.Liveness
+				if strings.HasPrefix(reason, "startup") {
+					failed = a.Startup
+				}
+				logf("stopping it: its %s", reason)
+				a.status.Ready = false
+				a.report()
+				a.stop(cmp.Or(failed.Grace, a.Grace))
+				return errors.New("its " + reason)
+			}
+		}
+	}
+}
+
+// probe starts sdme-probe if there is work for it, and returns what that says.
+func (a *agent) probe(ctx context.Context) <-chan string {
+	events := make(chan string)
+	if !a.HasProbes() {
+		return events
+	}
+	go func() {
+		// The kernel may kill it for want of memory, which is no reason to stop probing.
+		for ; ctx.Err() == nil; time.Sleep(time.Second) {
+			cmd := exec.CommandContext(ctx, app.Runtime+"/sdme-probe", "watch", a.Name)
+			cmd.Stderr = os.Stderr
+			out, err := cmd.StdoutPipe()
+			if err = cmp.Or(err, cmd.Start()); err == nil {
+				for lines := bufio.NewScanner(out); lines.Scan(); {
+					events <- lines.Text()
+				}
+				err = cmd.Wait()
+			}
+			if err == nil || ctx.Err() != nil {
+				return
+			}
+			logf("sdme-probe: %v", err)
+		}
+	}()
+	return events
+}
+
+// hook runs one, for as long as ctx and the app last.
+func (a *agent) hook(ctx context.Context, action *app.Action) error {
+	switch {
+	case action == nil:
+		return nil
+	case action.HTTP != nil:
+		request, _ := json.Marshal(action) // it was read from JSON
+		cmd := exec.CommandContext(ctx, app.Runtime+"/sdme-probe", "once")
+		cmd.Stdin, cmd.Stderr = strings.NewReader(string(request)), os.Stderr
+		return cmd.Run()
+	case action.Exec == nil:
+		select {
+		case <-time.After(action.Sleep):
+		case <-ctx.Done():
+		case <-a.box.ended:
+		}
+		return nil
+	}
+	signals := make(chan unix.Signal)
+	defer context.AfterFunc(ctx, func() { close(signals) })()
+	code, err := a.box.exec(&app.Call{Request: app.Request{Argv: action.Exec}, Files: [3]*os.File{os.Stdin, os.Stdout, os.Stderr}, Signals: signals})
+	if err == nil && code != 0 {
+		return fmt.Errorf("exit code %d", code)
+	}
+	return err
+}
+
+// stop ends the app as Kubernetes does: the hook, the signal, and SIGKILL when the time is up.
+func (a *agent) stop(grace time.Duration) {
+	const lastChance = 2 * time.Second // after a hook that took all the time
+	ctx, cancel := context.WithTimeout(context.Background(), grace)
+	defer cancel()
+	if err := a.hook(ctx, a.PreStop); err != nil {
+		logf("its preStop hook failed: %v", err)
+	}
+	patience := ctx.Done()
+	if a.PreStop != nil && ctx.Err() != nil && grace > 0 {
+		extra, cancel := context.WithTimeout(context.Background(), lastChance)
+		defer cancel()
+		patience = extra.Done()
+	}
+	stopSignal, err := app.ParseSignal(a.StopSignal)
+	if err != nil || a.Hasty && a.box.deaf(stopSignal) {
+		stopSignal = unix.SIGKILL
+	}
+	a.box.signal(stopSignal)
+	select {
+	case <-a.box.ended:
+	case <-patience:
+		logf("it has not stopped after %v, so it is killed", grace)
+		a.box.signal(unix.SIGKILL)
+		<-a.box.ended
+	}
+}
