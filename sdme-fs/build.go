@@ -10,12 +10,12 @@ import (
 	"sdme/lib/cli"
 	"sdme/lib/container"
 	"sdme/lib/fault"
+	"sdme/lib/image"
 	"sdme/lib/launch"
 	"sdme/lib/lock"
 	"sdme/lib/text"
 	"sdme/sdme-fs/internal/build"
 	"sdme/sdme-fs/internal/buildfile"
-	"sdme/sdme-fs/internal/image"
 	"sdme/sdme-fs/internal/source"
 )
 

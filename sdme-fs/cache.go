@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"sdme/lib/cli"
+	"sdme/lib/image"
 	"sdme/lib/size"
-	"sdme/sdme-fs/internal/image"
 )
 
 func cacheVerb() cli.Verb {

@@ -11,10 +11,10 @@ import (
 	"sdme/lib/app"
 	"sdme/lib/cli"
 	"sdme/lib/distro"
+	"sdme/lib/image"
 	"sdme/lib/size"
 	"sdme/lib/text"
 	"sdme/lib/txn"
-	"sdme/sdme-fs/internal/image"
 )
 
 // row is a root filesystem as scripts see it.

@@ -3,22 +3,21 @@ module sdme/sdme-fs
 go 1.26.0
 
 require (
-	github.com/docker/cli v29.7.2+incompatible
-	github.com/dsnet/compress v0.0.1
 	github.com/google/go-containerregistry v0.22.1
 	github.com/klauspost/compress v1.20.5
-	github.com/klauspost/pgzip v1.3.0
 	github.com/moby/patternmatcher v0.6.1
-	github.com/pierrec/lz4/v4 v4.1.34
-	github.com/ulikunitz/xz v0.5.17
-	github.com/vbauerster/mpb/v8 v8.16.2
 	golang.org/x/sys v0.50.0
-	pgregory.net/rapid v1.3.0
 	sdme/lib v0.0.0
 )
 
 require (
+	github.com/docker/cli v29.7.2+incompatible // indirect
+	github.com/dsnet/compress v0.0.1 // indirect
+	github.com/klauspost/pgzip v1.3.0 // indirect
 	github.com/opencontainers/image-spec v1.1.1 // indirect
+	github.com/pierrec/lz4/v4 v4.1.34 // indirect
+	github.com/ulikunitz/xz v0.5.17 // indirect
+	github.com/vbauerster/mpb/v8 v8.16.2 // indirect
 	golang.org/x/sync v0.22.0 // indirect
 )
 
@@ -38,7 +37,6 @@ require (
 	github.com/sirupsen/logrus v1.9.4 // indirect
 	github.com/vbauerster/cupwriter v0.0.5 // indirect
 	golang.org/x/term v0.48.0 // indirect
-	gotest.tools/v3 v3.5.2 // indirect
 )
 
 replace sdme/lib => ../lib

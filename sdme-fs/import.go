@@ -9,12 +9,12 @@ import (
 	"sdme/lib/app"
 	"sdme/lib/cli"
 	"sdme/lib/fault"
+	"sdme/lib/fetch"
+	"sdme/lib/image"
 	"sdme/lib/lock"
 	"sdme/lib/name"
 	"sdme/lib/tree"
 	"sdme/sdme-fs/internal/bootable"
-	"sdme/sdme-fs/internal/fetch"
-	"sdme/sdme-fs/internal/image"
 	"sdme/sdme-fs/internal/source"
 )
 

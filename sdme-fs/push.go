@@ -7,8 +7,8 @@ import (
 
 	"sdme/lib/cli"
 	"sdme/lib/fault"
+	"sdme/lib/image"
 	"sdme/sdme-fs/internal/export"
-	"sdme/sdme-fs/internal/image"
 )
 
 type pushOptions struct{ force bool }

@@ -69,6 +69,7 @@ var layers = strings.Fields(`
 	testkit fault text size name caps toolset unitfile tree mount terminal systemd distro network idmap
 	lock txn state config
 	app host pod container rootfs place session
+	progress fetch archive image
 	cli launch`)
 
 func TestImportsPointOneWay(t *testing.T) {
@@ -86,7 +87,7 @@ func TestImportsPointOneWay(t *testing.T) {
 			for _, dep := range fields[1:] {
 				parts := strings.Split(dep, "/")
 				switch {
-				case dep == "net/http" && module != "tests" && !slices.Contains(large, module):
+				case dep == "net/http" && module != "tests" && !slices.Contains(large, module) && pkg != "sdme/lib/fetch" && pkg != "sdme/lib/image":
 					t.Errorf("%s links net/http", pkg)
 				case parts[0] != "sdme":
 				case parts[1] != module && parts[1] != "lib" && parts[1] != "elfgen",

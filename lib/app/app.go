@@ -3,6 +3,9 @@
 package app
 
 import (
+	"encoding/json"
+	"fmt"
+	"os"
 	"path"
 	"slices"
 	"strings"
@@ -31,8 +34,11 @@ var SharedFiles = []string{"/etc/resolv.conf", "/etc/hosts", "/etc/hostname"}
 // DefaultPath is the PATH of an image that sets none.
 const DefaultPath = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
 
-// PodIP stands in arguments and variables for the container's address, which is known only once it runs.
-const PodIP = "\x00podIP\x00"
+// These stand in arguments and variables for addresses that are known only once the container runs.
+const (
+	PodIP  = "\x00status.podIP\x00"
+	HostIP = "\x00status.hostIP\x00"
+)
 
 // Root is where an app's files are in the container.
 func Root(name string) string { return "/oci/apps/" + name + "/root" }
@@ -151,6 +157,18 @@ type Action struct {
 	Sleep time.Duration `json:",omitempty"`
 }
 
+func (a Action) String() string {
+	switch {
+	case a.HTTP != nil:
+		return fmt.Sprintf("%s %d %s", a.HTTP.Scheme, a.HTTP.Port, a.HTTP.Path)
+	case a.TCP != nil:
+		return fmt.Sprint("tcp ", a.TCP.Port)
+	case a.GRPC != nil:
+		return fmt.Sprint("grpc ", a.GRPC.Port)
+	}
+	return fmt.Sprintf("exec %q", a.Exec)
+}
+
 // Address is a port. With no host, it is the container's own.
 type Address struct {
 	Host string
@@ -191,9 +209,35 @@ func (a *App) PublicEnv() []string {
 		if key, _, _ := strings.Cut(variable, "="); slices.Contains(a.Secret, key) {
 			variable = key + "=<secret>"
 		}
-		env = append(env, strings.ReplaceAll(variable, PodIP, "<status.podIP>"))
+		env = append(env, spellAddresses(variable))
 	}
 	return env
+}
+
+// PublicArgv is the command, likewise.
+func (a *App) PublicArgv() (argv []string) {
+	for _, word := range a.Argv {
+		for _, key := range a.Secret {
+			if value, _ := Lookup(a.Env, key); value != "" {
+				word = strings.ReplaceAll(word, value, "<secret>")
+			}
+		}
+		argv = append(argv, spellAddresses(word))
+	}
+	return argv
+}
+
+func spellAddresses(s string) string {
+	return strings.NewReplacer(PodIP, "<status.podIP>", HostIP, "<status.hostIP>").Replace(s)
+}
+
+// Read reads an app's Description, from within its container.
+func Read(name string) (a *App, err error) {
+	description, err := os.ReadFile(Description(name))
+	if err == nil {
+		err = json.Unmarshal(description, &a)
+	}
+	return a, err
 }
 
 // Description is the file in the container that holds an App.

@@ -12,7 +12,7 @@ import (
 
 // agentNeeds are the capabilities that building a sandbox takes. Those that are not
 // the app's too are dropped on the way into it.
-var agentNeeds = strings.Fields("CAP_SYS_ADMIN CAP_SYS_CHROOT CAP_SETPCAP CAP_SETUID CAP_SETGID CAP_KILL CAP_CHOWN CAP_DAC_OVERRIDE CAP_FOWNER CAP_FSETID")
+var agentNeeds = strings.Fields("CAP_SYS_ADMIN CAP_SYS_CHROOT CAP_SETPCAP CAP_SETUID CAP_SETGID CAP_KILL CAP_CHOWN CAP_DAC_OVERRIDE CAP_FOWNER CAP_FSETID CAP_NET_ADMIN")
 
 // Service renders the app's unit. It has no word of the command or the environment, which may be secret.
 func (a *App) Service() string {

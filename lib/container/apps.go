@@ -181,8 +181,8 @@ func (s *seeder) seedApp(a app.App) {
 	}
 	dirs := slices.Concat([]string{"/proc", "/sys", "/dev", a.Dir}, a.Volumes)
 	for _, m := range a.Mounts {
-		if m.SubPath == "" && !m.File {
-			dirs = append(dirs, m.Target)
+		if m.SubPath != "" || m.File { // the agent sees whether it is a file
+			dirs = slices.DeleteFunc(dirs, func(dir string) bool { return dir == m.Target })
 		}
 	}
 	for _, path := range dirs {

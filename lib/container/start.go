@@ -104,6 +104,9 @@ func (c *Container) prepareBoot(ctx context.Context, bus *systemd.Conn) error {
 		return err
 	}
 	programs, err := helpers(w)
+	for _, a := range w.Apps {
+		err = cmp.Or(err, (&Security{AppArmorProfile: a.AppArmorProfile}).checkProfile())
+	}
 	if err != nil {
 		return err
 	}

@@ -89,12 +89,12 @@ func (s *Store) makeVolume(ctx context.Context, dir string, image *tree.Root, pa
 }
 
 // PortIsFree reports whether a port of the host is one that nothing listens on, and that no
-// container publishes. The container that is named does not count.
-func (s *Store) PortIsFree(port network.Port, self string) bool {
+// container publishes.
+func (s *Store) PortIsFree(port network.Port) bool {
 	containers, _ := s.List() // what cannot be listed is found out at the start
 	for _, c := range containers {
 		if slices.ContainsFunc(c.Ports, port.Clashes) {
-			return c.Name == self
+			return false
 		}
 	}
 	listener, err := network.Listen(port)

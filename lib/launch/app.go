@@ -93,7 +93,7 @@ func publish(env *cli.Env, spec *container.Spec, declared []string) {
 		case !spec.HasLink(), slices.ContainsFunc(spec.Ports, func(p network.Port) bool { return p.Protocol == port.Protocol && p.Container == port.Container }):
 		case err != nil:
 			env.Warnf("the declared port %s is not published: it is not one of TCP or UDP", text.Printable(spelt))
-		case slices.ContainsFunc(spec.Ports, port.Clashes) || !env.Containers.PortIsFree(port, ""):
+		case slices.ContainsFunc(spec.Ports, port.Clashes) || !env.Containers.PortIsFree(port):
 			env.Warnf("the declared port %s is not published, since the host's is taken; choose another with -p", spelt)
 		default:
 			spec.Ports = append(spec.Ports, port)

@@ -25,10 +25,11 @@ func RegisterLimits(f *cli.Flags, l *container.Limits) {
 	})
 }
 
-// RegisterConfinement declares the flags of the network and of security.
-func (o *Options) RegisterConfinement(f *cli.Flags) {
+// RegisterConfinement declares the flags of the network and of security. Usual is the network that no flag is needed for.
+func (o *Options) RegisterConfinement(f *cli.Flags, usual string) {
 	s := &o.Spec
 	o.flags = f
+	f.Group("Network (default: " + usual + ")")
 	registerNetwork(f, &s.Network)
 	f.Group("Security")
 	f.Bool(&s.Userns, "u, userns", "make its root an unprivileged user of the host")
@@ -61,14 +62,13 @@ func (o *Options) harden(env *cli.Env, spec *container.Spec) error {
 	if o.flags.Given("apparmor-profile") {
 		spec.AppArmorProfile = asked.AppArmorProfile
 	}
-	if spec.IsClone() && spec.NoNewPrivileges {
+	if spec.IsClone() && !spec.Kube && spec.NoNewPrivileges {
 		env.Progressf("this clone is hardened: sudo gains no rights in it, and it has no network but what flags give it")
 	}
 	return nil
 }
 
 func registerNetwork(f *cli.Flags, n *container.Network) {
-	f.Group("Network (default: the host's)")
 	f.Bool(&n.Private, "private-network", "give it only a loopback of its own")
 	f.Bool(&n.Veth, "network-veth", "give it a link to the host, with DHCP and NAT")
 	f.String(&n.Zone, "network-zone", "link it to the containers and pods of `ZONE`, which find it by name")

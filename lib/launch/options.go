@@ -45,7 +45,7 @@ func (o *Options) Register(f *cli.Flags) {
 
 	f.Group("Limits")
 	RegisterLimits(f, &s.Limits)
-	o.RegisterConfinement(f)
+	o.RegisterConfinement(f, "the host's")
 
 	f.Group("Environment")
 	RegisterEnv(f, &s.Env)

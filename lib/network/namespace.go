@@ -2,9 +2,11 @@ package network
 
 import (
 	"crypto/sha256"
+	"encoding/binary"
 	"fmt"
 	"net"
 	"net/netip"
+	"os"
 	"slices"
 	"strings"
 
@@ -81,4 +83,17 @@ func Reachable(resolvConf string) (kept string, hasServer bool) {
 func OwnAddress() netip.Addr {
 	addresses, _ := ownAddresses()
 	return append(addresses, netip.AddrFrom4([4]byte{127, 0, 0, 1}))[0]
+}
+
+// Gateway is where this process's default route leads, or the zero value.
+func Gateway() netip.Addr {
+	routes, _ := os.ReadFile("/proc/net/route") // no table, no route
+	for line := range strings.Lines(string(routes)) {
+		var link string
+		var destination, gateway uint32
+		if _, err := fmt.Sscanf(line, "%s %x %x", &link, &destination, &gateway); err == nil && destination == 0 {
+			return netip.AddrFrom4([4]byte(binary.NativeEndian.AppendUint32(nil, gateway)))
+		}
+	}
+	return netip.Addr{}
 }

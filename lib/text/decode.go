@@ -22,18 +22,29 @@ func ReadFile(path string) (string, error) {
 		return "", err
 	}
 	defer f.Close()
-	data, err := io.ReadAll(io.LimitReader(f, MaxFile+1))
+	return Read(f, path)
+}
+
+// Read is ReadFile for a stream with a name.
+func Read(r io.Reader, name string) (string, error) {
+	data, err := ReadBytes(r, name)
 	if err != nil {
 		return "", err
 	}
-	if len(data) > MaxFile {
-		return "", fmt.Errorf("%s is larger than %d MiB, so it is not the text file expected here", path, MaxFile>>20)
-	}
 	s, err := Decode(data)
 	if err != nil {
-		return "", fmt.Errorf("%s: %w", path, err)
+		return "", fmt.Errorf("%s: %w", name, err)
 	}
 	return s, nil
+}
+
+// ReadBytes is Read without the decoding.
+func ReadBytes(r io.Reader, name string) ([]byte, error) {
+	data, err := io.ReadAll(io.LimitReader(r, MaxFile+1))
+	if len(data) > MaxFile {
+		return nil, fmt.Errorf("%s is larger than %d MiB, so it is not the text file expected here", name, MaxFile>>20)
+	}
+	return data, err
 }
 
 // Decode turns UTF-8 or UTF-16, with any byte order mark and line ending, into

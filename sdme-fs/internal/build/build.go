@@ -17,13 +17,13 @@ import (
 	"sdme/lib/cli"
 	"sdme/lib/container"
 	"sdme/lib/fault"
+	"sdme/lib/image"
 	"sdme/lib/rootfs"
 	"sdme/lib/session"
 	"sdme/lib/terminal"
 	"sdme/lib/tree"
 	"sdme/sdme-fs/internal/buildfile"
 	"sdme/sdme-fs/internal/export"
-	"sdme/sdme-fs/internal/image"
 )
 
 // Build is one run of a build file.

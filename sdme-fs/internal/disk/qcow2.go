@@ -13,8 +13,8 @@ import (
 	"github.com/lima-vm/go-qcow2reader/image/qcow2"
 
 	"sdme/lib/fault"
+	"sdme/lib/progress"
 	"sdme/lib/tree"
-	"sdme/sdme-fs/internal/progress"
 )
 
 // IsQCOW2 reports whether a file starts with a qcow2 header.

@@ -11,10 +11,10 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"sdme/lib/archive"
 	"sdme/lib/fault"
 	"sdme/lib/terminal"
 	"sdme/lib/txn"
-	"sdme/sdme-fs/internal/archive"
 )
 
 // Formats lists what an Output can be.

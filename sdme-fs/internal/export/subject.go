@@ -15,10 +15,10 @@ import (
 	"sdme/lib/fault"
 	"sdme/lib/idmap"
 	"sdme/lib/lock"
+	"sdme/lib/progress"
 	"sdme/lib/rootfs"
 	"sdme/lib/tree"
 	"sdme/sdme-fs/internal/bootable"
-	"sdme/sdme-fs/internal/progress"
 )
 
 // Subject is a container's files or a root filesystem, open for reading.

@@ -11,12 +11,12 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"sdme/lib/archive"
 	"sdme/lib/fault"
+	"sdme/lib/fetch"
+	"sdme/lib/image"
 	"sdme/lib/tree"
-	"sdme/sdme-fs/internal/archive"
 	"sdme/sdme-fs/internal/disk"
-	"sdme/sdme-fs/internal/fetch"
-	"sdme/sdme-fs/internal/image"
 )
 
 func (j *Job) fromPath(ctx context.Context, path string) (string, error) {

@@ -15,17 +15,16 @@ import (
 
 	v1 "github.com/google/go-containerregistry/pkg/v1"
 
+	"sdme/lib/archive"
 	"sdme/lib/cli"
 	"sdme/lib/fault"
+	"sdme/lib/fetch"
+	"sdme/lib/image"
 	"sdme/lib/name"
+	"sdme/lib/progress"
 	"sdme/lib/rootfs"
 	"sdme/lib/terminal"
 	"sdme/lib/text"
-	"sdme/lib/tree"
-	"sdme/sdme-fs/internal/archive"
-	"sdme/sdme-fs/internal/fetch"
-	"sdme/sdme-fs/internal/image"
-	"sdme/sdme-fs/internal/progress"
 )
 
 // Job is one import.
@@ -164,24 +163,11 @@ func (j *Job) fromImage(ctx context.Context, img *image.Image) (string, error) {
 // write has fill write a tree into a new folder in Scratch.
 func (j *Job) write(fill func(*archive.Unpacker) error) (string, error) {
 	dir, err := os.MkdirTemp(j.Scratch, "tree")
-	if err == nil {
-		err = os.Chmod(dir, 0o755)
-	}
 	if err != nil {
 		return "", err
 	}
-	root, err := tree.OpenRoot(dir)
+	into, err := archive.Fill(dir, fill)
 	if err != nil {
-		return "", err
-	}
-	defer root.Close()
-	into := archive.NewUnpacker(root)
-	defer into.Close()
-	into.Hurry()
-	if err := fill(into); err != nil {
-		return "", err
-	}
-	if err := into.Finish(); err != nil {
 		return "", err
 	}
 	if j.Meta.Size = into.Bytes; len(into.Lost) > 0 {

@@ -31,7 +31,7 @@ const (
 
 // agent is one run of an app.
 type agent struct {
-	app.App
+	*app.App
 	status    app.Status
 	container *tree.Root
 	box       *sandbox
@@ -42,11 +42,11 @@ func supervise(name string) int {
 	ctx, stop := signal.NotifyContext(context.Background(), unix.SIGTERM)
 	defer stop()
 	a := &agent{}
-	description, err := os.ReadFile(app.Description(name))
-	if err == nil {
+	var err error
+	if a.App, err = app.Read(name); err == nil {
 		a.container, err = tree.OpenRoot("/")
 	}
-	if err = cmp.Or(err, json.Unmarshal(description, &a.App)); err != nil {
+	if err != nil {
 		logf("%v", err)
 		return fault.OwnFailure
 	}
@@ -115,10 +115,15 @@ func (a *agent) await(ctx context.Context) {
 func (a *agent) fillIn() {
 	hostname, _ := os.Hostname() // there is always one
 	a.Env = app.Merge([]string{"HOSTNAME=" + cmp.Or(a.Hostname, hostname)}, a.Env)
-	address := network.OwnAddress().String()
+	own := network.OwnAddress()
+	host := own
+	if a.OwnNetwork {
+		host = cmp.Or(network.Gateway(), own)
+	}
+	addresses := strings.NewReplacer(app.PodIP, own.String(), app.HostIP, host.String())
 	for _, words := range [][]string{a.Argv, a.Env} {
 		for i := range words {
-			words[i] = strings.ReplaceAll(words[i], app.PodIP, address)
+			words[i] = addresses.Replace(words[i])
 		}
 	}
 }
@@ -132,7 +137,7 @@ func (a *agent) run(ctx context.Context) (err error) {
 			go listener.Forward(func(fn func() error) error { return fn() })
 		}
 	}
-	if a.box, err = start(&a.App); err != nil {
+	if a.box, err = start(a.App); err != nil {
 		return err
 	}
 	defer a.box.drain()

@@ -18,7 +18,7 @@ import (
 	"sdme/lib/txn"
 )
 
-var kinds = []string{"fs", "container", "pod", "build", "staging", "volume", "secret", "configmap"}
+var kinds = []string{"fs", "container", "pod", "image", "build", "staging", "volume", "secret", "configmap"}
 
 // item is something that nothing uses.
 type item struct {
@@ -42,6 +42,7 @@ func analyse(ctx context.Context, env *cli.Env) (items []item, err error) {
 		return nil, err
 	}
 	err = errors.Join(s.rootFilesystems(ctx), s.brokenContainers(ctx), s.pods(ctx), s.leftovers(ctx))
+	s.images(ctx)
 	s.data()
 	return s.items, err
 }
@@ -118,10 +119,34 @@ func (s *survey) leftovers(ctx context.Context) (err error) {
 	return err
 }
 
-// isBound reports whether any container may have a path, or a part of it, as a bind.
+func (s *survey) images(ctx context.Context) {
+	for _, path := range s.folders("images") {
+		id := filepath.Base(path)
+		uses := func(c *container.Container) bool { return slices.Contains(c.Images(), id) }
+		if slices.ContainsFunc(s.containers, uses) {
+			continue
+		}
+		source := id
+		_, _ = state.Read(path+"/state", state.String("SOURCE", &source)) // a damaged one goes by its ID
+		s.items = append(s.items, item{kind: "image", name: source, path: path, remove: func() error {
+			held, err := lock.In(s.Config.Datadir).Take(ctx, "images", id, lock.Exclusive)
+			if err != nil {
+				return err
+			}
+			defer held.Release()
+			if now, err := s.Containers.List(); err != nil || slices.ContainsFunc(now, uses) {
+				return err // taken into use while the user was being asked
+			}
+			return txn.Discard(path)
+		}})
+	}
+}
+
+// isBound reports whether any container may have a path, or a part of it, as a bind, or is made from it.
 func isBound(containers []*container.Container, path string) bool {
+	use := strings.TrimSuffix(filepath.Base(filepath.Dir(path)), "s") + "/" + filepath.Base(path)
 	return slices.ContainsFunc(containers, func(c *container.Container) bool {
-		return c.Unreadable != nil || slices.ContainsFunc(c.Binds, func(b container.Bind) bool { return tree.Within(b.Host, path) || tree.Within(path, b.Host) })
+		return c.Unreadable != nil || slices.Contains(c.KubeUses, use) || slices.ContainsFunc(c.Binds, func(b container.Bind) bool { return tree.Within(b.Host, path) || tree.Within(path, b.Host) })
 	})
 }
 

@@ -25,7 +25,7 @@ func main() {
 		Name: "prune", Summary: "Remove what nothing uses",
 		Usage: "[OPTIONS]",
 		About: `
-Finds pods and root filesystems with no container or app (but for default_base_fs), broken
+Finds pods, images and root filesystems with no container or app (but for default_base_fs), broken
 containers that are not running, and what failed builds and interrupted commands left. It
 shows them with their sizes, and asks. A container that is merely stopped or failed stays.
 Volumes and secrets hold your data: they are listed apart, and go only with their flags.`,
@@ -39,7 +39,7 @@ func (o *options) register(f *cli.Flags) {
 	f.Bool(&o.force, "f, force", "do not ask")
 	f.List(&o.except, "except", "spare `[KIND:]NAME,...`, with the kinds that the list shows")
 	f.Bool(&o.volumes, "volumes", "also remove volumes that no container binds")
-	f.Bool(&o.secrets, "secrets", "also remove secrets and config maps")
+	f.Bool(&o.secrets, "secrets", "also remove secrets and config maps that no pod uses")
 }
 
 func (o *options) run(ctx context.Context, env *cli.Env, _ []string) error {

@@ -9,9 +9,9 @@ import (
 	v1 "github.com/google/go-containerregistry/pkg/v1"
 
 	"sdme/lib/fault"
+	"sdme/lib/fetch"
+	"sdme/lib/progress"
 	"sdme/lib/tree"
-	"sdme/sdme-fs/internal/fetch"
-	"sdme/sdme-fs/internal/progress"
 )
 
 // folder is an OCI layout, or an unpacked docker archive. Its paths are hostile too.

@@ -15,11 +15,11 @@ import (
 
 	v1 "github.com/google/go-containerregistry/pkg/v1"
 
+	"sdme/lib/archive"
 	"sdme/lib/fault"
+	"sdme/lib/fetch"
+	"sdme/lib/progress"
 	"sdme/lib/text"
-	"sdme/sdme-fs/internal/archive"
-	"sdme/sdme-fs/internal/fetch"
-	"sdme/sdme-fs/internal/progress"
 )
 
 // maxDocument bounds a manifest or a configuration.

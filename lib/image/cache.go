@@ -10,11 +10,11 @@ import (
 	"time"
 
 	"sdme/lib/config"
+	"sdme/lib/fetch"
 	"sdme/lib/size"
 	"sdme/lib/state"
 	"sdme/lib/tree"
 	"sdme/lib/txn"
-	"sdme/sdme-fs/internal/fetch"
 )
 
 // Cache keeps blobs by digest, and what tags meant. A blob's time is that of its

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"math"
+	"os"
 	"path"
 	"strings"
 
@@ -154,4 +155,23 @@ func (u *Unpacker) Finish() error {
 		return err
 	}
 	return u.applyACLs()
+}
+
+// Fill has fill unpack into an empty folder, as fast as the disk takes it.
+func Fill(dir string, fill func(*Unpacker) error) (*Unpacker, error) {
+	if err := os.Chmod(dir, 0o755); err != nil {
+		return nil, err
+	}
+	root, err := tree.OpenRoot(dir)
+	if err != nil {
+		return nil, err
+	}
+	defer root.Close()
+	into := NewUnpacker(root)
+	defer into.Close()
+	into.Hurry()
+	if err := fill(into); err != nil {
+		return nil, err
+	}
+	return into, into.Finish()
 }

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	dockerconfig "github.com/docker/cli/cli/config"
+	"github.com/docker/cli/cli/config/configfile"
 	"github.com/google/go-containerregistry/pkg/authn"
 	"github.com/google/go-containerregistry/pkg/name"
 
@@ -41,10 +42,20 @@ func loginFiles() []string {
 func (r Registries) credentials(repo name.Repository) (authn.Authenticator, error) {
 	keys := []string{repo.RegistryStr()}
 	if repo.RegistryStr() == name.DefaultRegistry {
-		if r.Config.DockerUser != "" && r.Config.DockerToken != "" {
-			return &authn.Basic{Username: r.Config.DockerUser, Password: r.Config.DockerToken}, nil
-		}
 		keys = []string{authn.DefaultAuthKey, "docker.io"}
+	}
+	for _, content := range r.Logins {
+		file, err := dockerconfig.LoadFromReader(strings.NewReader(content))
+		if err != nil {
+			return nil, fault.Errorf("cannot read the logins in an image pull secret").Hint("give it the JSON that docker login writes")
+		}
+		file.CredentialsStore, file.CredentialHelpers = "", nil // a manifest does not choose programs to run on the host
+		if login := r.loginIn(file, keys, "an image pull secret"); login != nil {
+			return login, nil
+		}
+	}
+	if repo.RegistryStr() == name.DefaultRegistry && r.Config.DockerUser != "" && r.Config.DockerToken != "" {
+		return &authn.Basic{Username: r.Config.DockerUser, Password: r.Config.DockerToken}, nil
 	}
 	for _, path := range loginFiles() {
 		content, err := text.ReadFile(path)
@@ -55,19 +66,26 @@ func (r Registries) credentials(repo name.Repository) (authn.Authenticator, erro
 		if err != nil {
 			return nil, fault.Errorf("cannot read the logins in %s", path).Hint("mend or remove that file")
 		}
-		for _, key := range keys {
-			login, err := file.GetAuthConfig(key)
-			if err != nil {
-				r.Notes.Debugf("the credential helper of %s: %v", path, err)
-			} else if login.Username != "" || login.IdentityToken != "" || login.RegistryToken != "" {
-				r.Notes.Debugf("using the login for %s in %s", key, path)
-				return authn.FromConfig(authn.AuthConfig{
-					Username: login.Username, Password: login.Password, IdentityToken: login.IdentityToken, RegistryToken: login.RegistryToken,
-				}), nil
-			}
+		if login := r.loginIn(file, keys, path); login != nil {
+			return login, nil
 		}
 	}
 	return authn.Anonymous, nil
+}
+
+func (r Registries) loginIn(file *configfile.ConfigFile, keys []string, path string) authn.Authenticator {
+	for _, key := range keys {
+		login, err := file.GetAuthConfig(key)
+		if err != nil {
+			r.Notes.Debugf("the credential helper of %s: %v", path, err)
+		} else if login.Username != "" || login.IdentityToken != "" || login.RegistryToken != "" {
+			r.Notes.Debugf("using the login for %s in %s", key, path)
+			return authn.FromConfig(authn.AuthConfig{
+				Username: login.Username, Password: login.Password, IdentityToken: login.IdentityToken, RegistryToken: login.RegistryToken,
+			})
+		}
+	}
+	return nil
 }
 
 // fixedLogin is a keychain with one answer.

@@ -22,8 +22,8 @@ import (
 	"sdme/lib/config"
 	"sdme/lib/container"
 	"sdme/lib/fault"
-	"sdme/sdme-fs/internal/fetch"
-	"sdme/sdme-fs/internal/progress"
+	"sdme/lib/fetch"
+	"sdme/lib/progress"
 )
 
 // Registries pulls and pushes images.
@@ -34,6 +34,8 @@ type Registries struct {
 	Scratch string
 	// Fresh asks the registry what a tag means now, however lately it was asked.
 	Fresh bool
+	// Logins are more files such as docker login writes, which are tried first.
+	Logins []string
 }
 
 // ParseReference reads an image's name. A short one is Docker Hub's.

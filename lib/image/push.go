@@ -16,8 +16,8 @@ import (
 	ggcr "github.com/google/go-containerregistry/pkg/v1/remote"
 	"github.com/google/go-containerregistry/pkg/v1/types"
 
-	"sdme/sdme-fs/internal/archive"
-	"sdme/sdme-fs/internal/progress"
+	"sdme/lib/archive"
+	"sdme/lib/progress"
 )
 
 // layerFile is a compressed layer whose digests were taken as it was written.

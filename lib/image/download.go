@@ -9,9 +9,9 @@ import (
 	"sync"
 	"time"
 
+	"sdme/lib/fetch"
+	"sdme/lib/progress"
 	"sdme/lib/txn"
-	"sdme/sdme-fs/internal/fetch"
-	"sdme/sdme-fs/internal/progress"
 )
 
 // open reads a blob from the cache. One that is missing or damaged is downloaded

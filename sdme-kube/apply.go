@@ -1,0 +1,247 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"maps"
+	"os"
+	"slices"
+
+	"sdme/lib/cli"
+	"sdme/lib/container"
+	"sdme/lib/fault"
+	"sdme/lib/launch"
+	"sdme/lib/lock"
+	"sdme/lib/rootfs"
+	"sdme/lib/text"
+	"sdme/lib/txn"
+	"sdme/sdme-kube/internal/manifest"
+	"sdme/sdme-kube/internal/plan"
+	"sdme/sdme-kube/internal/store"
+)
+
+type applyOptions struct {
+	launch.Options
+	files                  []string
+	start, dryRun, noCache bool
+}
+
+func applyVerb() cli.Verb {
+	opts := applyOptions{start: true}
+	return cli.Verb{
+		Name: "apply", Summary: "Make the pods of a manifest run as it says",
+		Usage: "-f FILE|DIR|- [OPTIONS]", Rootless: true, MendsConfig: true,
+		About: `
+Returns when every app has started. A pod that is as the manifest says is left alone. One that
+differs is replaced once its images are pulled, and runs again if the new one does not start.
+Claims keep their data throughout.`,
+		Examples: "sudo sdme kube apply -f app.yaml\nsudo sdme kube apply -f manifests/ --base-fs debian --hardened\nsdme kube apply -f app.yaml --dry-run",
+		Flags:    opts.register, Run: opts.run,
+	}
+}
+
+func createVerb() cli.Verb {
+	var opts applyOptions
+	return cli.Verb{
+		Name: "create", Summary: "Make the pods of a manifest, and do not start them",
+		Usage: "-f FILE|DIR|- [OPTIONS]", Rootless: true, MendsConfig: true,
+		Examples: "sudo sdme kube create -f app.yaml", Flags: opts.register, Run: opts.run,
+	}
+}
+
+func registerFiles(f *cli.Flags, files *[]string) {
+	f.Strings(files, "f, file", "read `FILE`, a folder of them, or - for stdin")
+}
+
+func (o *applyOptions) register(f *cli.Flags) {
+	registerFiles(f, &o.files)
+	f.String(&o.Spec.Rootfs, "base-fs", "run the apps on the root filesystem `FS` (default: default_base_fs, or a clone of the host)")
+	f.Seconds(&o.Boot.Timeout, "t, timeout", "wait `SECS` for the apps (default: boot_timeout)")
+	f.Bool(&o.noCache, "no-cache", "ask the registry what each tag means now")
+	f.Bool(&o.dryRun, "dry-run", "show the plan; this needs no root, and touches nothing")
+	f.Bool(&o.Spec.Enabled, "enable", "start the pods whenever the host boots")
+	o.RegisterConfinement(f, "its own")
+	f.String(&o.Spec.Pod, "oci-pod", "the same as --pod `POD`")
+}
+
+func (o *applyOptions) run(ctx context.Context, env *cli.Env, _ []string) error {
+	if len(o.files) == 0 {
+		return fault.Usagef("give a manifest with -f")
+	}
+	if !o.dryRun || os.Geteuid() == 0 {
+		if err := cmp.Or(cli.NeedRoot(), env.ConfigError); err != nil {
+			return err
+		}
+	}
+	m, err := manifest.Read(o.files...)
+	if err != nil {
+		return err
+	} else if len(m.Pods) > 1 && len(o.Spec.Ports) > 0 {
+		return fault.Usagef("-p is for a manifest with one pod").Hint("give hostPort in the manifest")
+	}
+	// All that can be wrong with the manifest shows before anything is pulled.
+	pods, err := o.plan(ctx, env, m, &store.Images{Env: env, Offline: true})
+	for _, warning := range m.Warnings {
+		env.Warnf("%s", warning)
+	}
+	if err != nil {
+		return err
+	} else if o.dryRun {
+		return describe(env, m, pods)
+	}
+	release, err := lockPods(ctx, env, m)
+	if err != nil {
+		return err
+	}
+	defer release()
+	for _, pod := range pods {
+		if err := o.checkName(env, pod.Spec.Name); err != nil {
+			return err
+		}
+	}
+	if base := cmp.Or(o.Spec.Rootfs, env.Config.DefaultBaseFS); base != "" {
+		held, err := rootfs.Store{Containers: env.Containers}.LockBase(ctx, base)
+		if err != nil {
+			return err
+		}
+		defer held.Release()
+	}
+	images := &store.Images{Env: env, Fresh: o.noCache}
+	defer images.Close()
+	if pods, err = o.plan(ctx, env, m, images); err != nil {
+		return err
+	}
+	if err := provide(ctx, env, m, pods); err != nil {
+		return err
+	}
+	return o.rollOut(ctx, env, pods)
+}
+
+// lockPods keeps two applies of one pod apart.
+func lockPods(ctx context.Context, env *cli.Env, m *manifest.Manifest) (release func(), err error) {
+	var held []*lock.Lock
+	release = func() {
+		for _, l := range held {
+			l.Release()
+		}
+	}
+	for _, pod := range m.Pods {
+		l, err := lock.In(env.Config.Datadir).Take(ctx, "kube", pod.Name, lock.Exclusive)
+		if err != nil {
+			release()
+			return nil, err
+		}
+		held = append(held, l)
+	}
+	return release, nil
+}
+
+func (o *applyOptions) checkName(env *cli.Env, name string) error {
+	switch old, err := env.Containers.Get(name); {
+	case err != nil:
+		return nil
+	case old.Unreadable != nil:
+		return old.Damage()
+	case !old.Kube:
+		return fault.Errorf("%q is the name of a container that is no Kubernetes pod", name).Hint("rename the pod, or run: sdme rm %s", name)
+	case !o.start:
+		return fault.Errorf("the pod %q already exists", name).Hint("update it with: sdme kube apply")
+	}
+	return nil
+}
+
+func (o *applyOptions) plan(ctx context.Context, env *cli.Env, m *manifest.Manifest, images *store.Images) ([]*plan.Pod, error) {
+	world := plan.World{
+		Template: o.Spec, ClaimDir: env.Containers.VolumesDir,
+		Complete: func(spec *container.Spec) error { return o.Complete(env, spec) },
+		Image: func(reference, policy string, logins []string) (store.Image, error) {
+			return images.Get(ctx, reference, policy, logins)
+		},
+		Data: func(kind, name string) (map[string][]byte, error) {
+			values, _, err := store.Data{Env: env, Kind: kind}.Get(name)
+			if o.dryRun && os.Geteuid() != 0 && err != nil {
+				return nil, nil // only root can tell
+			}
+			return values, err
+		},
+	}
+	world.Template.Rootfs = cmp.Or(o.Spec.Rootfs, env.Config.DefaultBaseFS)
+	world.Node, _ = os.Hostname() // there is always one
+	// A manifest keeps its zone when it gains a pod.
+	for _, pod := range m.Pods {
+		world.Zone = cmp.Or(world.Zone, pod.Name)
+		if old, err := env.Containers.Get(pod.Name); err == nil && old.Kube && old.Zone != "" && slices.ContainsFunc(m.Pods, func(p *manifest.Pod) bool { return p.Name == old.Zone }) {
+			world.Zone = old.Zone
+		}
+	}
+	return plan.Pods(m, world)
+}
+
+func describe(env *cli.Env, m *manifest.Manifest, pods []*plan.Pod) error {
+	would := func(change string) string {
+		if os.Geteuid() != 0 {
+			return "would be applied"
+		}
+		return "would be " + change
+	}
+	for _, d := range m.Data {
+		fmt.Printf("%s/%s %s, with %s\n", d.Kind, d.Name, would(store.Data{Env: env, Kind: d.Kind}.Change(d.Name, d.Values)), cmp.Or(text.And(slices.Sorted(maps.Keys(d.Values))), "no keys"))
+	}
+	for _, claim := range m.Claims {
+		_, err := os.Stat(env.Containers.VolumesDir(claim))
+		fmt.Printf("claim/%s %s\n", claim, would(map[bool]string{true: "unchanged", false: "created"}[err == nil]))
+	}
+	for _, pod := range pods {
+		old, _ := env.Containers.Get(pod.Spec.Name) // none is a change too
+		fmt.Printf("pod/%s %s\n", pod.Spec.Name, would(change(old, pod)))
+		pod.Describe(os.Stdout)
+	}
+	return nil
+}
+
+// provide stores what the pods are made from.
+func provide(ctx context.Context, env *cli.Env, m *manifest.Manifest, pods []*plan.Pod) error {
+	claims := slices.Clone(m.Claims)
+	for _, pod := range pods {
+		claims = append(claims, pod.Claims...)
+		for _, path := range pod.HostPaths {
+			if err := path.Prepare(); err != nil {
+				return err
+			}
+		}
+	}
+	for _, d := range m.Data {
+		change, err := store.Data{Env: env, Kind: d.Kind}.Put(ctx, d.Name, d.Values, true)
+		if err != nil {
+			return err
+		}
+		fmt.Printf("%s/%s %s\n", d.Kind, d.Name, change)
+	}
+	for _, claim := range slices.Compact(slices.Sorted(slices.Values(claims))) {
+		change, err := "unchanged", env.Containers.Prepare("volumes")
+		if _, missing := os.Lstat(env.Containers.VolumesDir(claim)); err == nil && errors.Is(missing, fs.ErrNotExist) {
+			change, err = "created", makeClaim(env.Containers.VolumesDir(claim))
+		}
+		if err != nil {
+			return err
+		}
+		fmt.Printf("claim/%s %s\n", claim, change)
+	}
+	return nil
+}
+
+// makeClaim makes a folder that an app can write to, whichever user it is.
+func makeClaim(dir string) error {
+	staged, err := txn.Begin(dir, "claim")
+	if err != nil {
+		return err
+	}
+	defer staged.Abort()
+	if err := cmp.Or(staged.File.Chmod(0o777), staged.File.Sync()); err != nil {
+		return err
+	}
+	return staged.Rename()
+}

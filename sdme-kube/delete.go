@@ -1,0 +1,80 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"sdme/lib/cli"
+	"sdme/lib/container"
+	"sdme/lib/fault"
+	"sdme/sdme-kube/internal/manifest"
+	"sdme/sdme-kube/internal/store"
+)
+
+type deleteOptions struct {
+	files []string
+	force bool
+}
+
+func deleteVerb() cli.Verb {
+	var opts deleteOptions
+	return cli.Verb{
+		Name: "delete", Aliases: []string{"rm"}, Summary: "Stop pods and remove them",
+		Usage: "NAME... | -f FILE  [--force]", MaxArgs: cli.Many,
+		About:    "With -f, the manifest's secrets and config maps go too. Claims always stay: sdme prune --volumes removes them.",
+		Examples: "sudo sdme kube delete web\nsudo sdme kube delete -f app.yaml",
+		Flags: func(f *cli.Flags) {
+			registerFiles(f, &opts.files)
+			f.Bool(&opts.force, "force", "allow no grace period, and take a container that is no pod too")
+		},
+		Run: opts.run,
+	}
+}
+
+func (o *deleteOptions) run(ctx context.Context, env *cli.Env, names []string) error {
+	if len(names) > 0 == (len(o.files) > 0) {
+		return fault.Usagef("give either names or -f")
+	} else if len(names) > 0 {
+		return cli.Each(ctx, env, names, func(name string) error { return o.pod(ctx, env, name) })
+	}
+	m, err := manifest.Read(o.files...)
+	if err != nil {
+		return err
+	}
+	// What is gone already is as it should be.
+	err = cli.Each(ctx, env, m.Pods, func(pod *manifest.Pod) error {
+		if err := o.pod(ctx, env, pod.Name); !errors.Is(err, container.ErrNotFound) {
+			return err
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	return cli.Each(ctx, env, m.Data, func(d manifest.Data) error {
+		err := store.Data{Env: env, Kind: d.Kind}.Remove(ctx, d.Name)
+		if err == nil {
+			fmt.Printf("%s/%s deleted\n", d.Kind, d.Name)
+		} else if errors.Is(err, store.ErrNotFound) {
+			return nil
+		}
+		return err
+	})
+}
+
+func (o *deleteOptions) pod(ctx context.Context, env *cli.Env, name string) error {
+	c, err := env.Containers.Get(name)
+	if err != nil {
+		return err
+	} else if !c.Kube && !o.force {
+		return fault.Errorf("%q is not a Kubernetes pod", name).Hint("remove it with: sdme rm %s", name)
+	}
+	if err := c.Stop(ctx, map[bool]container.StopMode{false: container.Terminate, true: container.Kill}[o.force]); err != nil {
+		return err
+	}
+	if err = c.Remove(ctx); err == nil {
+		fmt.Printf("pod/%s deleted\n", name)
+	}
+	return err
+}

@@ -1,0 +1,232 @@
+package manifest
+
+import (
+	"cmp"
+	"encoding/base64"
+	"fmt"
+	"reflect"
+	"regexp"
+	"slices"
+	"strings"
+
+	"gopkg.in/yaml.v3"
+
+	"sdme/lib/name"
+	"sdme/lib/text"
+)
+
+// Manifest is the objects of some files.
+type Manifest struct {
+	Pods     []*Pod
+	Data     []Data
+	Claims   []string
+	Services []Service
+	Warnings []string
+
+	names map[string]Where
+}
+
+// Pod is one, or the one that is made from a template.
+type Pod struct {
+	// Name is its container's.
+	Name string
+	// Metadata is what the pod sees of itself.
+	Metadata Metadata
+	Spec     PodSpec
+	// Subdomain is a StatefulSet's Service.
+	Subdomain string
+	// Claims has, by volume name, those of a StatefulSet's templates.
+	Claims map[string]string
+}
+
+// Service is one.
+type Service = object[ServiceSpec]
+
+// The kinds of Data.
+const (
+	Secret    = "secret"
+	ConfigMap = "configmap"
+)
+
+// Data is a Secret or a ConfigMap.
+type Data struct {
+	Kind, Name string
+	Values     map[string][]byte
+}
+
+var kinds = strings.Fields("Pod Deployment StatefulSet DaemonSet Job ConfigMap Secret PersistentVolumeClaim Service")
+
+var (
+	objectName = regexp.MustCompile(`^[a-zA-Z0-9]([-.a-zA-Z0-9]{0,198}[a-zA-Z0-9])?$`)
+	dataKey    = regexp.MustCompile(`^[-._a-zA-Z0-9]{1,253}$`)
+)
+
+// CheckName accepts the name of a Secret, ConfigMap, claim or Service.
+func CheckName(s string) error {
+	if !objectName.MatchString(s) {
+		return fmt.Errorf("%q is not a name: use letters and digits, with - and . between them", s)
+	}
+	return nil
+}
+
+// CheckKey accepts a key of a Secret or ConfigMap, which is also a file's name.
+func CheckKey(s string) error {
+	if !dataKey.MatchString(s) || s == "." || strings.HasPrefix(s, "..") {
+		return fmt.Errorf("%q is not a key: use letters, digits, -, _ and .", s) //nolint:staticcheck // the dot is one of them
+	}
+	return nil
+}
+
+func into[T any](m *Manifest, n *yaml.Node, at Where) (value T, err error) {
+	err = m.decode(n, reflect.ValueOf(&value).Elem(), at)
+	return value, err
+}
+
+// add takes in one document, or one item of a list.
+func (m *Manifest) add(n *yaml.Node, at Where) error {
+	if n = resolve(n); n.Tag == "!!null" {
+		return nil
+	}
+	list, err := entries(n, at)
+	if n.Kind == yaml.SequenceNode {
+		list, err = []entry{{&yaml.Node{Value: "kind"}, &yaml.Node{Value: "List"}}, {&yaml.Node{Value: "items"}, n}}, nil
+	}
+	if err != nil {
+		return err
+	}
+	top := map[string]*yaml.Node{"kind": {}, "items": {}, "apiVersion": {}}
+	for _, e := range list {
+		top[e.key.Value] = e.value
+	}
+	kind, version := top["kind"].Value, top["apiVersion"].Value
+	group, _, grouped := strings.Cut(version, "/")
+	switch ours := !grouped || slices.Contains([]string{"apps", "batch", "extensions"}, group); {
+	case kind == "":
+		return at.Errorf("this document has no kind")
+	case strings.HasSuffix(kind, "List") && ours:
+		for i, item := range top["items"].Content {
+			if err := m.add(item, Where{file: at.file, path: fmt.Sprintf("items[%d]", i), line: item.Line}); err != nil {
+				return err
+			}
+		}
+		return nil
+	case ours && slices.Contains(kinds, kind):
+		return m.addObject(kind, n, at)
+	case ours && kind != "CronJob" && kind != "Node" && text.Nearest(kind, kinds) != "" && len(kind) <= len(text.Nearest(kind, kinds))+1:
+		return at.Field("kind").Errorf("there is no kind %s; did you mean %s?", kind, text.Nearest(kind, kinds))
+	}
+	if metadata := top["metadata"]; metadata != nil {
+		fields, _ := entries(metadata, at) // it is skipped whatever it holds
+		if i := slices.IndexFunc(fields, func(e entry) bool { return e.key.Value == "name" }); i >= 0 {
+			kind += " " + fields[i].value.Value
+		}
+	}
+	m.Warnf(at, "%s is skipped", kind)
+	return nil
+}
+
+// claim registers an object's name.
+func (m *Manifest) claim(kind string, at Where, metadata Metadata) error {
+	where := metadata.Field("name")
+	if metadata.Name == "" {
+		return at.Field("metadata").Errorf("the %s has no name", kind)
+	} else if err := CheckName(metadata.Name); err != nil {
+		return where.Errorf("%w", err)
+	} else if first, taken := m.names[kind+metadata.Name]; taken {
+		return where.Errorf("a %s is named %s at %s:%d too", kind, metadata.Name, first.file, first.line)
+	}
+	if m.names == nil {
+		m.names = map[string]Where{}
+	}
+	m.names[kind+metadata.Name] = where
+	return nil
+}
+
+func (m *Manifest) addObject(kind string, n *yaml.Node, at Where) error {
+	switch kind {
+	case "ConfigMap", "Secret":
+		o, err := into[dataObject](m, n, at)
+		if err = cmp.Or(err, m.claim(kind, at, o.Metadata)); err != nil {
+			return err
+		}
+		return m.addData(strings.ToLower(kind), o)
+	case "PersistentVolumeClaim":
+		o, err := into[object[ClaimSpec]](m, n, at)
+		m.Claims = append(m.Claims, o.Metadata.Name)
+		return cmp.Or(err, m.claim(kind, at, o.Metadata))
+	case "Service":
+		o, err := into[Service](m, n, at)
+		m.Services = append(m.Services, o)
+		return cmp.Or(err, m.claim(kind, at, o.Metadata))
+	case "Pod":
+		o, err := into[object[PodSpec]](m, n, at)
+		if err != nil {
+			return err
+		}
+		return m.addPod(at, o.Metadata, &Pod{Metadata: o.Metadata, Spec: o.Spec})
+	}
+	o, err := into[object[Controller]](m, n, at)
+	if err != nil {
+		return err
+	}
+	for key, count := range map[string]*int{"replicas": o.Spec.Replicas, "parallelism": o.Spec.Parallelism, "completions": o.Spec.Completions} {
+		if count != nil && *count == 0 {
+			m.Warnf(o.Spec.Field(key), "none is asked for, so %s is skipped", o.Metadata.Name)
+			return m.claim("pod", at, o.Metadata)
+		} else if count != nil && *count > 1 {
+			m.Warnf(o.Spec.Field(key), "%d are asked for, and sdme runs one", *count)
+		}
+	}
+	pod := &Pod{Metadata: o.Spec.Template.Metadata, Spec: o.Spec.Template.Spec, Claims: map[string]string{}}
+	pod.Metadata.Name, pod.Metadata.Namespace = o.Metadata.Name, o.Metadata.Namespace
+	if kind == "StatefulSet" {
+		pod.Metadata.Name += "-0"
+		pod.Spec.Hostname, pod.Subdomain = cmp.Or(pod.Spec.Hostname, pod.Metadata.Name), o.Spec.ServiceName
+	} else if kind == "Job" {
+		pod.Spec.RestartPolicy = cmp.Or(pod.Spec.RestartPolicy, "Never")
+	}
+	for _, template := range o.Spec.VolumeClaimTemplates {
+		if err := CheckName(template.Metadata.Name); err != nil {
+			return template.Field("metadata").Errorf("%w", err)
+		}
+		pod.Claims[template.Metadata.Name] = template.Metadata.Name + "-" + pod.Metadata.Name
+	}
+	return m.addPod(at, o.Metadata, pod)
+}
+
+func (m *Manifest) addPod(at Where, metadata Metadata, pod *Pod) error {
+	metadata.Name = strings.ReplaceAll(metadata.Name, ".", "-")
+	if err := m.claim("pod", at, metadata); err != nil {
+		return err
+	} else if err := name.Check("pod", metadata.Name); err != nil {
+		return metadata.Field("name").Errorf("%q is longer than %d characters", metadata.Name, name.MaxLength)
+	} else if len(pod.Spec.Containers) == 0 {
+		return at.Errorf("the pod %s has no containers", metadata.Name)
+	}
+	pod.Name, pod.Metadata.Namespace = metadata.Name, cmp.Or(pod.Metadata.Namespace, "default")
+	m.Pods = append(m.Pods, pod)
+	return nil
+}
+
+func (m *Manifest) addData(kind string, o dataObject) error {
+	data := Data{kind, o.Metadata.Name, map[string][]byte{}}
+	for _, part := range []struct {
+		key     string
+		values  map[string]string
+		encoded bool
+	}{{"binaryData", o.BinaryData, true}, {"data", o.Data, kind == Secret}, {"stringData", o.StringData, false}} {
+		for key, value := range part.values {
+			err := CheckKey(key)
+			if data.Values[key] = []byte(value); err == nil && part.encoded {
+				if data.Values[key], err = base64.StdEncoding.DecodeString(strings.Join(strings.Fields(value), "")); err != nil {
+					err = fmt.Errorf("the value of %s is not base64; plain text goes under stringData", key)
+				}
+			}
+			if err != nil {
+				return o.Field(part.key).Errorf("%w", err)
+			}
+		}
+	}
+	m.Data = append(m.Data, data)
+	return nil
+}

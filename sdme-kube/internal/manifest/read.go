@@ -1,0 +1,111 @@
+// Package manifest reads Kubernetes objects strictly: every field is acted on, warned
+// about or refused, and each complaint has its file, line and path.
+package manifest
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+
+	"gopkg.in/yaml.v3"
+
+	"sdme/lib/fault"
+	"sdme/lib/text"
+)
+
+// Read reads files, folders of them, and - for stdin.
+func Read(paths ...string) (*Manifest, error) {
+	m := &Manifest{}
+	for _, path := range paths {
+		files := []string{path}
+		if listing, err := os.ReadDir(path); err == nil {
+			files = nil
+			for _, entry := range listing {
+				if n := entry.Name(); !entry.IsDir() && n[0] != '.' && slices.Contains([]string{".yaml", ".yml", ".json"}, strings.ToLower(filepath.Ext(n))) {
+					files = append(files, filepath.Join(path, n))
+				}
+			}
+		}
+		for _, file := range files {
+			var content string
+			var err error
+			if file == "-" {
+				file = "stdin"
+				content, err = text.Read(os.Stdin, file)
+			} else {
+				content, err = text.ReadFile(file)
+			}
+			if err = cmp.Or(err, m.Parse(file, content)); err != nil {
+				return nil, err
+			}
+		}
+	}
+	if len(m.names) == 0 {
+		return nil, fault.Errorf("%s has nothing to run or store%s", text.And(paths), text.Indented(m.Warnings)).
+			Hint("the kinds that sdme takes are %s", text.And(kinds))
+	}
+	return m, nil
+}
+
+var syntaxError = regexp.MustCompile(`^yaml: (?:line (\d+): )?`)
+
+// Parse adds the documents of one file.
+func (m *Manifest) Parse(file, content string) error {
+	// Files that were joined may each have brought a byte order mark.
+	decoder := yaml.NewDecoder(strings.NewReader(strings.ReplaceAll(content, "\n\ufeff", "\n")))
+	measured := map[*yaml.Node]int{}
+	for total := 0; ; {
+		var document yaml.Node
+		if err := decoder.Decode(&document); errors.Is(err, io.EOF) {
+			return nil
+		} else if err != nil {
+			line := "1"
+			if match := syntaxError.FindStringSubmatch(err.Error()); match != nil {
+				line = cmp.Or(match[1], line)
+			}
+			return fault.Errorf("%s:%s: %s", file, line, syntaxError.ReplaceAllString(err.Error(), "")).Hint("check the indentation, which takes spaces, and the quotes")
+		}
+		at := Where{file: file, line: document.Content[0].Line}
+		if total += weigh(&document, measured, 0); total >= maxWeight {
+			return at.Errorf("its aliases or nesting make this far larger than any real manifest")
+		}
+		if err := m.add(document.Content[0], at); err != nil {
+			return err
+		}
+	}
+}
+
+// With its aliases written out, a file may have four times the bytes that it may have on disk.
+const maxWeight, nodeWeight, maxDepth = 4 * text.MaxFile, 64, 100
+
+// weigh measures a node as if its aliases were written out.
+func weigh(n *yaml.Node, measured map[*yaml.Node]int, depth int) int {
+	n = resolve(n)
+	if weight, known := measured[n]; known || depth > maxDepth {
+		return cmp.Or(weight, maxWeight)
+	}
+	if n.Anchor != "" {
+		measured[n] = maxWeight // which is right for one that contains itself
+	}
+	weight := nodeWeight + len(n.Value)
+	for _, child := range n.Content {
+		weight = min(weight+weigh(child, measured, depth+1), maxWeight)
+	}
+	if n.Anchor != "" {
+		measured[n] = weight
+	}
+	return weight
+}
+
+// Warnf notes something that is not as the manifest says.
+func (m *Manifest) Warnf(at Where, format string, args ...any) {
+	if warning := text.Printable(fmt.Sprint(at.Errorf(format, args...))); !slices.Contains(m.Warnings, warning) {
+		m.Warnings = append(m.Warnings, warning)
+	}
+}

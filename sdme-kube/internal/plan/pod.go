@@ -1,0 +1,219 @@
+// Package plan turns the pods of a manifest into containers. It changes nothing itself.
+package plan
+
+import (
+	"cmp"
+	"crypto/sha256"
+	"encoding/json"
+	"fmt"
+	"net/netip"
+	"path"
+	"slices"
+	"strings"
+	"time"
+
+	"sdme/lib/app"
+	"sdme/lib/caps"
+	"sdme/lib/container"
+	"sdme/lib/name"
+	"sdme/lib/network"
+	"sdme/lib/size"
+	"sdme/sdme-kube/internal/manifest"
+	"sdme/sdme-kube/internal/store"
+)
+
+// World is what a plan needs to know from outside its manifest.
+type World struct {
+	// Template is what the flags ask of every pod, and Complete adds what follows from them.
+	Template container.Spec
+	Complete func(*container.Spec) error
+	// Zone is for pods that have to find each other.
+	Zone, Node string
+	Data       func(kind, name string) (map[string][]byte, error)
+	Image      func(reference, policy string, logins []string) (store.Image, error)
+	ClaimDir   func(name string) string
+}
+
+// Pod is a container to make.
+type Pod struct {
+	Spec container.Spec
+	// Optional are ports to publish if they are free.
+	Optional []network.Port
+	// Claims are those that it needs. HostPaths have to be checked or made.
+	Claims    []string
+	HostPaths []HostPath
+}
+
+// notPulled stands for the ID of an image in a plan that is made without pulling.
+const notPulled = "not-pulled"
+
+// planner makes one Pod. The first error counts.
+type planner struct {
+	Pod
+	World
+	m      *manifest.Manifest
+	source *manifest.Pod
+	mounts map[string]app.Mount // by volume
+	extra  []string             // capabilities that its apps add
+	err    error
+}
+
+func (p *planner) fail(at manifest.Where, format string, args ...any) {
+	p.err = cmp.Or(p.err, at.Errorf(format, args...))
+}
+
+// Pods plans every pod.
+func Pods(m *manifest.Manifest, world World) (pods []*Pod, err error) {
+	checkServices(m)
+	for _, source := range m.Pods {
+		p := &planner{World: world, m: m, source: source, mounts: map[string]app.Mount{}}
+		if p.plan(); p.err != nil {
+			return nil, p.err
+		}
+		pods = append(pods, &p.Pod)
+	}
+	return pods, nil
+}
+
+func (p *planner) containers() []manifest.Container {
+	return slices.Concat(p.source.Spec.InitContainers, p.source.Spec.Containers)
+}
+
+func (p *planner) plan() {
+	spec, from := &p.Spec, p.source.Spec
+	*spec = p.Template
+	spec.Name, spec.Kube, spec.Ports = p.source.Name, true, slices.Clone(spec.Ports)
+	spec.Userns = spec.Userns || from.HostUsers != nil && !*from.HostUsers
+	if from.Hostname != "" && name.Check("host", from.Hostname) != nil {
+		p.fail(from.Field("hostname"), "%q is not a hostname", from.Hostname)
+	} else if from.Hostname != "" {
+		spec.Workload.Hosts = append(spec.Workload.Hosts, "127.0.1.1\t"+from.Hostname)
+	}
+	for _, alias := range from.HostAliases {
+		if _, err := netip.ParseAddr(alias.IP); err != nil || strings.Contains(alias.IP, "%") {
+			p.fail(alias.Field("ip"), "%q is not an address", alias.IP)
+		} else if slices.ContainsFunc(alias.Hostnames, func(n string) bool { return manifest.CheckName(n) != nil }) {
+			p.fail(alias.Field("hostnames"), "these are not all hostnames")
+		}
+		spec.Workload.Hosts = append(spec.Workload.Hosts, alias.IP+"\t"+strings.Join(alias.Hostnames, " "))
+	}
+	p.volumes()
+	var earlier []string
+	for i, c := range p.containers() {
+		a := p.app(c, i < len(from.InitContainers))
+		if a.After = slices.Clone(earlier); a.Role != "" {
+			earlier = append(earlier, a.Name)
+		}
+		spec.Workload.Apps, spec.KubeApps = append(spec.Workload.Apps, a), append(spec.KubeApps, a.Name)
+		spec.HasProbes = spec.HasProbes || a.HasProbes()
+		// The containers stop together, and then each sidecar in turn.
+		if a.Role == app.Sidecar || i == len(from.InitContainers) {
+			spec.Grace += int(a.Grace.Seconds())
+		}
+	}
+	p.network()
+	slices.Sort(spec.KubeUses)
+	if spec.KubeUses = slices.Compact(spec.KubeUses); p.err != nil {
+		return
+	}
+	if p.err = p.Complete(spec); p.err != nil {
+		return
+	}
+	spec.AddCaps = slices.Concat(spec.AddCaps, caps.Without(p.extra, spec.DropCaps))
+	if p.err = spec.Validate(); p.err == nil {
+		whole, err := json.Marshal([]any{spec, p.Optional})
+		spec.KubeHash, p.err = fmt.Sprintf("%x", sha256.Sum256(whole)), err
+	}
+}
+
+func (p *planner) image(c manifest.Container) store.Image {
+	var logins []string
+	for _, secret := range p.source.Spec.ImagePullSecrets {
+		secret.Optional = true // as in Kubernetes, the pull is tried without it
+		if login, ok := p.data(manifest.Secret, secret)[".dockerconfigjson"]; ok {
+			logins = append(logins, string(login))
+		} else {
+			p.m.Warnf(secret.Where, "there is no secret %s with the key .dockerconfigjson", secret.Name)
+		}
+	}
+	if c.Image == "" {
+		p.fail(c.Where, "it has no image")
+	}
+	if p.err != nil {
+		return store.Image{}
+	}
+	img, err := p.Image(c.Image, c.ImagePullPolicy, logins)
+	if err != nil {
+		p.fail(c.Field("image"), "%w", err)
+	}
+	return img
+}
+
+func (p *planner) app(c manifest.Container, isInit bool) app.App {
+	if name.Check("container", c.Name) != nil {
+		p.fail(c.Field("name"), "%q is not a name: use letters, digits and inner hyphens", c.Name)
+	} else if slices.Contains(p.Spec.KubeApps, c.Name) {
+		p.fail(c.Field("name"), "two containers are named %s", c.Name)
+	}
+	img, from := p.image(c), p.source.Spec
+	p.Spec.KubeImages = append(p.Spec.KubeImages, cmp.Or(img.ID, notPulled))
+	env := p.environment(c)
+	if len(c.Command) > 0 {
+		img.Entrypoint, img.Cmd = env.expandAll(c.Command), nil
+	}
+	if len(c.Args) > 0 {
+		img.Cmd = env.expandAll(c.Args)
+	}
+	a := img.App(c.Name, c.Image)
+	if len(a.Argv) == 0 && img.ID != "" {
+		p.fail(c.Where, "neither it nor its image has a command")
+	}
+	a.Env, a.Secret, a.Hostname = app.Merge(a.Env, env.list), env.secret, from.Hostname
+	if c.WorkingDir != "" {
+		a.Dir = path.Join("/", c.WorkingDir)
+	}
+	a.Ports, a.Volumes = nil, nil
+	p.mount(&a, c, env)
+	p.confine(&a, c)
+	p.limit(&a, c)
+
+	a.Restart = map[string]string{"": "always", "Always": "always", "OnFailure": "on-failure", "Never": "no"}[from.RestartPolicy]
+	switch {
+	case isInit && c.RestartPolicy != "":
+		a.Role, a.Restart = app.Sidecar, "always"
+	case isInit:
+		a.Role, a.Restart = app.Init, strings.Replace(a.Restart, "always", "on-failure", 1)
+	case c.RestartPolicy != "":
+		a.Restart = "always"
+	}
+	a.Grace, a.Hasty = 30*time.Second, false
+	if from.TerminationGracePeriodSeconds != nil {
+		a.Grace = seconds(*from.TerminationGracePeriodSeconds)
+	}
+	a.StopSignal = cmp.Or(c.Lifecycle.StopSignal, a.StopSignal)
+	if _, err := app.ParseSignal(a.StopSignal); err != nil {
+		p.fail(c.Field("lifecycle"), "%w", err)
+	}
+	a.PostStart, a.PreStop = p.hook(c, c.Lifecycle.PostStart), p.hook(c, c.Lifecycle.PreStop)
+	a.Startup, a.Liveness, a.Readiness = p.probe(c, c.StartupProbe), p.probe(c, c.LivenessProbe), p.probe(c, c.ReadinessProbe)
+	if a.Role == app.Init && (a.HasProbes() || a.PostStart != nil || a.PreStop != nil) {
+		p.fail(c.Where, "an init container has no probes or hooks, unless its restartPolicy is Always")
+	}
+	return a
+}
+
+func seconds(n int) time.Duration { return time.Duration(n) * time.Second }
+
+func (p *planner) limit(a *app.App, c manifest.Container) {
+	limits, requests := c.Resources.Limits, c.Resources.Requests
+	a.Memory, a.MemoryLow, a.MilliCPUs = size.Bytes(limits.Memory.Whole()), size.Bytes(requests.Memory.Whole()), int(limits.CPU)
+	if a.Memory != 0 && a.Memory < 8*size.MiB {
+		p.fail(limits.Field("memory"), "%d bytes are too few to start in; a megabyte is M or Mi, and m is a thousandth", a.Memory)
+	}
+	if limits.Memory != 0 && requests.Memory > limits.Memory || limits.CPU != 0 && requests.CPU > limits.CPU {
+		p.fail(requests.Where, "it requests more than its limit")
+	}
+	if request := cmp.Or(requests.CPU, limits.CPU); request != 0 {
+		a.CPUWeight = int(min(max(request/10, 1), 10000)) // one processor has the usual weight
+	}
+}

@@ -1,0 +1,139 @@
+// Package store keeps what pods are made from: secrets, config maps and unpacked images.
+package store
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"sdme/lib/cli"
+	"sdme/lib/fault"
+	"sdme/lib/lock"
+	"sdme/lib/state"
+	"sdme/lib/text"
+	"sdme/lib/tree"
+	"sdme/lib/txn"
+	"sdme/sdme-kube/internal/manifest"
+)
+
+// Data is the secrets or the config maps. Each is a folder KINDs/NAME, with a file in data/ for each key.
+type Data struct {
+	Env  *cli.Env
+	Kind string
+}
+
+// ErrNotFound is in the chain of the error for a name that none has.
+var ErrNotFound = errors.New("there is no")
+
+func (d Data) dir(name string) string { return filepath.Join(d.Env.Config.Datadir, d.Kind+"s", name) }
+
+func (d Data) lock(ctx context.Context, name string, mode lock.Mode) (*lock.Lock, error) {
+	if err := manifest.CheckName(name); err != nil {
+		return nil, fault.Usagef("%w", err)
+	}
+	return lock.In(d.Env.Config.Datadir).Wait(ctx, d.Kind+"s", name, mode)
+}
+
+// Names lists them in order.
+func (d Data) Names() (names []string, err error) {
+	entries, err := os.ReadDir(d.dir(""))
+	for _, entry := range entries {
+		if manifest.CheckName(entry.Name()) == nil {
+			names = append(names, entry.Name())
+		}
+	}
+	if tree.Absent(err) {
+		err = nil
+	}
+	return names, err
+}
+
+// Get reads one. It takes no lock: the folder is opened once, and is replaced whole.
+func (d Data) Get(name string) (values map[string][]byte, created time.Time, err error) {
+	missing := fault.Errorf("%w %s named %q", ErrNotFound, d.Kind, name).Hint("make it: sdme kube %s create %s --from-literal KEY=VALUE", d.Kind, name)
+	if manifest.CheckName(name) != nil {
+		return nil, created, missing
+	}
+	root, err := tree.OpenRoot(d.dir(name))
+	if tree.Absent(err) {
+		return nil, created, missing
+	} else if err != nil {
+		return nil, created, err
+	}
+	defer root.Close()
+	var seconds int64
+	if _, err := state.Read(root.Path()+"/state", state.Int("CREATED", &seconds)); err != nil {
+		return nil, created, fmt.Errorf("the %s %s: %w", d.Kind, name, err)
+	}
+	keys, err := root.ReadDir("/data")
+	values = map[string][]byte{}
+	for _, key := range keys {
+		if err == nil {
+			values[key], err = root.ReadFile("/data/"+key, text.MaxFile)
+		}
+	}
+	return values, time.Unix(seconds, 0), err
+}
+
+// Change says what Put would do: created, changed or unchanged.
+func (d Data) Change(name string, values map[string][]byte) string {
+	switch old, _, err := d.Get(name); {
+	case errors.Is(err, ErrNotFound):
+		return "created"
+	case err == nil && maps.EqualFunc(old, values, bytes.Equal):
+		return "unchanged"
+	}
+	return "changed"
+}
+
+// Put stores one, and says what that did.
+func (d Data) Put(ctx context.Context, name string, values map[string][]byte, replace bool) (string, error) {
+	held, err := d.lock(ctx, name, lock.Exclusive)
+	if err != nil {
+		return "", err
+	}
+	defer held.Release()
+	change := d.Change(name, values)
+	if change != "created" && !replace {
+		return "", fault.Errorf("the %s %q already exists", d.Kind, name).Hint("remove it first: sdme kube %s rm %s", d.Kind, name)
+	} else if change == "unchanged" {
+		return change, nil
+	}
+	if err := d.Env.Containers.Prepare(d.Kind + "s"); err != nil {
+		return "", err
+	}
+	staged, err := txn.Begin(d.dir(name), "create")
+	if err != nil {
+		return "", err
+	}
+	defer staged.Abort()
+	dir, now := filepath.Join(staged.Path, "new"), time.Now().Unix()
+	err = os.MkdirAll(dir+"/data", 0o700)
+	for _, key := range slices.Sorted(maps.Keys(values)) {
+		err = cmp.Or(err, txn.WriteFile(filepath.Join(dir, "data", key), values[key], 0o600))
+	}
+	if err = cmp.Or(err, state.File{}.Write(dir+"/state", state.Int("CREATED", &now))); err != nil {
+		return "", err
+	}
+	return change, staged.Place(dir)
+}
+
+// Remove deletes one. Pods that use it keep their copy.
+func (d Data) Remove(ctx context.Context, name string) error {
+	held, err := d.lock(ctx, name, lock.Exclusive)
+	if err != nil && !errors.Is(err, lock.ErrNoRoom) {
+		return err
+	}
+	defer held.Release()
+	if _, _, err := d.Get(name); errors.Is(err, ErrNotFound) {
+		return fault.Errorf("%w", err).Hint("list them with: sdme kube %s ls", d.Kind)
+	}
+	return txn.Discard(d.dir(name))
+}
