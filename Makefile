@@ -34,7 +34,7 @@ run: build ## Install what is missing, and open a shell in a throw-away clone of
 		bin/sdme new --rm -- sh -c 'echo "$$(uname -n): systemd is $$(systemctl is-system-running)"' </dev/null; fi
 
 test: build ## Run every test (root)
-	@packaging/install-deps run test
+	@packaging/install-deps run test && packaging/install-deps share
 	SDME_TEST_ALL=1 '$(GO)' test -count=1 -timeout 22m $(patsubst %,./%/...,$(MODULES))
 
 unit: ## Run the tests that need no root

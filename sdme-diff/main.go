@@ -127,7 +127,7 @@ func openSide(ctx context.Context, env *cli.Env, name string, seeded bool) (s *s
 	}
 	s = &side{binds: c.AllBinds()}
 	if s.held, err = c.Lock(ctx, lock.Shared); err == nil {
-		err = c.Damage()
+		err = c.Openable()
 	}
 	if err == nil {
 		s.now, err = changes.Open(c.Layers(), true)

@@ -26,6 +26,7 @@ type row struct {
 	Source     string   `json:"source"`
 	Digest     string   `json:"digest"`
 	Base       string   `json:"base"`
+	Packed     bool     `json:"packed"`
 
 	runsOn string
 }
@@ -52,13 +53,14 @@ func list(env *cli.Env, listing cli.Listing) error {
 	var rows []row
 	for _, name := range names {
 		meta, err := store.Meta(name)
-		if err != nil {
+		dir, unmountable := env.Containers.Tree(name)
+		if err = cmp.Or(err, unmountable); err != nil {
 			env.Warnf("%v", err)
 		}
-		r := row{Name: name, OS: distro.Read(store.Path(name)).String(), Containers: cli.NonNil(users[name]), Source: meta.Source, Digest: meta.Digest}
+		r := row{Name: name, OS: distro.Read(dir).String(), Packed: env.Containers.IsPacked(name), Containers: cli.NonNil(users[name]), Source: meta.Source, Digest: meta.Digest}
 		if imported, _ := store.App(name); imported != nil {
 			r.Base, r.runsOn = imported.Base, cmp.Or(imported.Base, "(host)")
-			r.OS = distro.Read(store.Path(name) + app.Root(imported.Name)).String()
+			r.OS = distro.Read(dir + app.Root(imported.Name)).String()
 		}
 		if meta.Size > 0 {
 			r.Size = &meta.Size
@@ -74,6 +76,7 @@ func list(env *cli.Env, listing cli.Listing) error {
 			}
 			return size.Bytes(*r.Size).Human()
 		}},
+		column{Header: "PACKED", Cell: func(r row) string { return cli.Yes(r.Packed) }, Optional: true},
 		column{Header: "BASE", Cell: func(r row) string { return r.runsOn }, Optional: true},
 		column{Header: "CONTAINERS", Cell: func(r row) string { return strings.Join(r.Containers, ",") }},
 		column{Header: "OS", Cell: func(r row) string { return r.OS }},

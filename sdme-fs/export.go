@@ -14,6 +14,7 @@ import (
 type exportOptions struct {
 	export.Output
 	timezone string
+	vm       vmOptions
 	flags    *cli.Flags
 }
 
@@ -28,6 +29,7 @@ The format follows OUTPUT's extension: .tar, .tar.gz, .tar.bz2, .tar.xz, .tar.zs
 		Examples: `
 sudo sdme fs export web web.tar.zst
 sudo sdme fs export fs:debian debian.img --filesystem btrfs --free-space 2G
+sudo sdme fs export fs:debian vm.img --vm --root-password - < password.txt
 sudo sdme fs export web - | ssh there sudo sdme fs import web -`,
 		Flags: opts.register, Run: opts.run,
 	}
@@ -42,14 +44,18 @@ func (o *exportOptions) register(f *cli.Flags) {
 	f.Choice(&o.Disk.Filesystem, "filesystem", "(default: default_export_fs)", "ext4", "btrfs")
 	f.Func("s, size", "make the image `SIZE` large (default: 1.5 times the content, plus the free space)", o.Disk.Size.Set)
 	f.Func("free-space", "leave `SIZE` free (default: default_export_free_space)", o.Disk.FreeSpace.Set)
+	o.vm.register(f)
 }
 
 func (o *exportOptions) run(ctx context.Context, env *cli.Env, args []string) error {
 	o.Path = args[1]
-	if err := o.Check(); err != nil {
+	if o.vm.wanted {
+		o.Format, o.Disk.VM = cmp.Or(o.Format, "raw"), &o.vm.VM
+	}
+	if err := cmp.Or(o.Check(), o.vm.check(o.flags, args[0])); err != nil {
 		return err
 	}
-	for _, flag := range []string{"filesystem", "size", "free-space"} {
+	for _, flag := range []string{"filesystem", "size", "free-space", "vm"} {
 		if o.flags.Given(flag) && o.Format != "raw" {
 			return fault.Usagef("--%s is for raw disks, and this is a %s", flag, o.Format)
 		}
@@ -67,7 +73,16 @@ func (o *exportOptions) run(ctx context.Context, env *cli.Env, args []string) er
 		return err
 	}
 	defer scratch.Abort()
-	if err := subject.RunHook(ctx, "export_prehook", scratch.Path); err != nil {
+	if o.vm.wanted {
+		err = subject.Anonymise()
+	}
+	if err == nil {
+		err = subject.RunHook(ctx, "export_prehook", scratch.Path)
+	}
+	if err == nil && o.vm.wanted {
+		err = subject.PrepareVM(ctx, o.vm.VM, o.Disk.Filesystem, scratch.Path)
+	}
+	if err != nil {
 		return err
 	}
 	if o.timezone != "" {
@@ -75,7 +90,10 @@ func (o *exportOptions) run(ctx context.Context, env *cli.Env, args []string) er
 			return err
 		}
 	}
-	return subject.Write(ctx, o.Output)
+	if err := subject.Write(ctx, o.Output); err != nil || !o.vm.wanted {
+		return err
+	}
+	return o.vm.printCommand(env, o.Path)
 }
 
 // beginScratch makes a folder to work in, which a sweep removes if we cannot.

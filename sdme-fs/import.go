@@ -4,15 +4,17 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"os"
+	"path/filepath"
 	"strings"
 
-	"sdme/lib/app"
 	"sdme/lib/cli"
 	"sdme/lib/fault"
 	"sdme/lib/fetch"
+	"sdme/lib/host"
 	"sdme/lib/image"
-	"sdme/lib/lock"
 	"sdme/lib/name"
+	"sdme/lib/rootfs"
 	"sdme/lib/tree"
 	"sdme/sdme-fs/internal/bootable"
 	"sdme/sdme-fs/internal/source"
@@ -22,7 +24,7 @@ type importOptions struct {
 	job                     source.Job
 	name, install, platform string
 	mode, base              string
-	force                   bool
+	force, pack             bool
 }
 
 func importVerb() cli.Verb {
@@ -57,6 +59,7 @@ func (o *importOptions) register(f *cli.Flags) {
 	f.Choice(&o.mode, "oci-mode", "whether an image is a system or an app", "auto", "base", "app")
 	f.String(&o.base, "base-fs", "run an app on the root filesystem `FS` (default: default_base_fs, or a clone of the host)")
 	f.String(&o.platform, "platform", "take the image for `OS/ARCH` (default: this machine's)")
+	f.Bool(&o.pack, "pack", "store it as one read-only, compressed file")
 	f.Bool(&o.job.NoCache, "no-cache", "ask the registry what the tag means now")
 	f.Func("sha256", "fail unless the file or download has the checksum `HEX`", func(hex string) error {
 		o.job.Digest = "sha256:" + strings.TrimPrefix(strings.ToLower(strings.TrimSpace(hex)), "sha256:")
@@ -92,25 +95,7 @@ func (o *importOptions) run(ctx context.Context, env *cli.Env, args []string) (e
 		}
 		defer held.Release()
 	}
-	root, err := o.job.Unpack(ctx, from)
-	if err != nil {
-		return err
-	}
-	imported, err := o.asApp(env, root)
-	if err == nil && imported != nil && imported.Base != "" {
-		var held *lock.Lock
-		held, err = catalogue(env).LockBase(ctx, imported.Base)
-		defer held.Release()
-	}
-	if err == nil && imported != nil {
-		root, err = imported.Wrap(root + imported.within)
-	} else if err == nil {
-		err = makeBootable(ctx, &o.job, root, o.install)
-	}
-	if err != nil {
-		return err
-	}
-	if err := draft.Commit(ctx, root, o.job.Meta); err != nil {
+	if err := o.fill(ctx, env, draft, from); err != nil {
 		return err
 	}
 	_, err = fmt.Println(o.name)
@@ -134,36 +119,67 @@ func makeBootable(ctx context.Context, job *source.Job, root, install string) er
 	return err
 }
 
-// foundApp is an app in an unpacked tree, and where in that its files are.
-type foundApp struct {
-	app.Imported
-	within string
-}
-
-// asApp describes the tree as an app, or returns nil if it is to be a system.
-func (o *importOptions) asApp(env *cli.Env, root string) (*foundApp, error) {
-	meta := &o.job.Meta
-	found := &foundApp{Imported: app.Imported{Name: cmp.Or(o.job.AppName, o.name), Source: meta.Source, Config: meta.ImageConfig}}
-	exported, err := app.ReadImported(root)
-	if exported != nil {
-		found, meta.ImageConfig = &foundApp{*exported, app.Root(exported.Name)}, exported.Config
-	}
-	config, failed := app.ParseConfig(found.Config)
-	switch err = cmp.Or(err, failed); {
-	case err != nil:
-		return nil, err
-	case o.mode == "base" || o.mode != "app" && exported == nil && !config.IsApp():
-		if o.base != "" {
-			env.Warnf("--base-fs is not used, since this is taken for a system; to run it as an app, add --oci-mode app")
+// fill makes the source the draft's content.
+func (o *importOptions) fill(ctx context.Context, env *cli.Env, draft *rootfs.Draft, from string) error {
+	meta, cache, cached := &o.job.Meta, image.NewCache(env.Config), filepath.Join(draft.Dir(), "cached")
+	var key string
+	if o.pack {
+		if _, err := host.Program("mksquashfs", "squashfs-tools"); err != nil {
+			return err
 		}
-		return nil, nil
-	case len(config.Entrypoint)+len(config.Cmd) == 0:
-		return nil, fault.Errorf("%s cannot be an app: it has no entrypoint or command", meta.Source).Hint("import an image that has one, or leave out --oci-mode")
+		o.job.Cached = func() string {
+			// An app's tree also has its name and its base.
+			imported, err := o.asApp(env, "")
+			if key = fmt.Sprintln(meta.Digest, meta.Platform, imported); err != nil || meta.Digest == "" {
+				key = ""
+			} else if cache.TakePacked(key, cached) {
+				return cached
+			}
+			return ""
+		}
 	}
-	if found.Base = cmp.Or(o.base, env.Config.DefaultBaseFS); found.Base == o.name {
-		return nil, fault.Usagef("%q cannot be its own base", o.name)
+	root, err := o.job.Unpack(ctx, from)
+	if err != nil {
+		return err
 	}
-	_, err = app.ParseSignal(config.StopSignal)
-	env.Progressf("this is the app %s; it runs on %s", found.Name, cmp.Or(found.Base, "a clone of the host"))
-	return found, err
+	imported, err := o.asApp(env, root)
+	if err != nil {
+		return err
+	} else if imported != nil {
+		env.Progressf("this is the app %s; it runs on %s", imported.Name, cmp.Or(imported.Base, "a clone of the host"))
+	} else if o.base != "" {
+		env.Warnf("--base-fs is not used, since this is taken for a system; to run it as an app, add --oci-mode app")
+	}
+	if imported != nil && imported.Base != "" {
+		held, err := catalogue(env).LockBase(ctx, imported.Base)
+		if err != nil {
+			return err
+		}
+		defer held.Release()
+	}
+	if info, err := os.Stat(cached); err == nil {
+		env.Debugf("the cache has it packed")
+		meta.Size = info.Size()
+		return draft.Commit(ctx, cached, *meta)
+	}
+	if imported != nil {
+		root, err = imported.Wrap(root + imported.within)
+	} else {
+		err = makeBootable(ctx, &o.job, root, o.install)
+	}
+	if unpacked := root; err == nil && o.pack {
+		if root, err = pack(ctx, env, draft, unpacked, meta); err == nil {
+			err = tree.RemoveAll(unpacked) // before it is synced for nothing
+		}
+	}
+	if err == nil {
+		err = draft.Commit(ctx, root, *meta)
+	}
+	if err == nil && key != "" {
+		failed := cache.KeepPacked(key, catalogue(env).Path(o.name))
+		if _, untrimmed := cache.Trim(); cmp.Or(failed, untrimmed) != nil {
+			env.Warnf("cannot cache the packed image: %v", cmp.Or(failed, untrimmed))
+		}
+	}
+	return err
 }

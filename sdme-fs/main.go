@@ -11,7 +11,7 @@ func main() {
 	bootable.RunStage()
 	cli.Main(cli.Verb{
 		Name: "fs", Summary: "Import, build and export root filesystems",
-		Verbs: []cli.Verb{importVerb(), buildVerb(), commitVerb(), exportVerb(), pushVerb(), lsVerb(), rmVerb(), cacheVerb(), gcVerb()},
+		Verbs: []cli.Verb{importVerb(), buildVerb(), commitVerb(), packVerb(), exportVerb(), pushVerb(), lsVerb(), rmVerb(), cacheVerb(), gcVerb()},
 	})
 }
 

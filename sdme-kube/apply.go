@@ -63,6 +63,7 @@ func (o *applyOptions) register(f *cli.Flags) {
 	f.Bool(&o.noCache, "no-cache", "ask the registry what each tag means now")
 	f.Bool(&o.dryRun, "dry-run", "show the plan; this needs no root, and touches nothing")
 	f.Bool(&o.Spec.Enabled, "enable", "start the pods whenever the host boots")
+	launch.RegisterDisk(f, &o.Spec.Limits)
 	o.RegisterConfinement(f, "its own")
 	f.String(&o.Spec.Pod, "oci-pod", "the same as --pod `POD`")
 }

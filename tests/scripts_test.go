@@ -138,10 +138,11 @@ func TestOnHost(t *testing.T) {
 }
 
 // setUp gives scripts $REPO, $DEBIAN (a bootable tree), $DATA (the data
-// directory) and $UNITS (where sdme's units go).
+// directory) and $UNITS (where sdme's units go). Bare ones also get $KERNEL and $SELF, this program.
 func setUp(env *testscript.Env) error {
-	env.Setenv("REPO", os.Getenv("REPO"))
-	env.Setenv("DEBIAN", os.Getenv("DEBIAN"))
+	for _, name := range []string{"REPO", "DEBIAN", "KERNEL", "SELF"} {
+		env.Setenv(name, os.Getenv(name))
+	}
 	env.Setenv("HOME", filepath.Join(env.WorkDir, ".tmp"))
 	env.Setenv("LANG", "C.UTF-8")
 	if os.Getenv("KIND") != "bare" {

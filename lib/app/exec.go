@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"sdme/lib/fault"
+	"sdme/lib/text"
 	"sdme/lib/tree"
 )
 
@@ -33,6 +34,14 @@ type Request struct {
 type Reply struct {
 	Code        int
 	Error, Hint string
+}
+
+// Result is the reply as a verb's error.
+func (r Reply) Result() error {
+	if r.Error == "" {
+		return fault.Status(r.Code & 0xff)
+	}
+	return fault.Errorf("%s", r.Error).Hint("%s", text.Printable(r.Hint)).Code(r.Code & 0xff)
 }
 
 const maxMessage = 8 << 20
@@ -85,7 +94,7 @@ func (c *Client) Wait(ctx context.Context, patience time.Duration) (int, error) 
 	case err != nil:
 		return 0, ErrAgentGone
 	case reply.Error != "":
-		return 0, fault.Errorf("%s", reply.Error).Hint("%s", reply.Hint).Code(reply.Code & 0xff)
+		return 0, reply.Result()
 	}
 	return reply.Code & 0xff, nil
 }

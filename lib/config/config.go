@@ -2,10 +2,12 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"time"
@@ -55,6 +57,7 @@ type Config struct {
 	DefaultBaseFS      string
 	ExportFS           string
 	ExportFreeSpace    size.Bytes
+	VMKernel           string
 	HardenedDropCaps   []string
 
 	// hooks holds the distros.FAMILY.HOOK keys that are set.
@@ -198,3 +201,6 @@ func (c *Config) key(name string) (key, error) {
 	}
 	return key{}, err
 }
+
+// Cache is the folder of the image cache.
+func (c *Config) Cache() string { return cmp.Or(c.CacheDir, filepath.Join(c.Datadir, "cache", "oci")) }

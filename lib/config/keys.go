@@ -63,9 +63,10 @@ func (c *Config) keys() []key {
 		stringKey("default_base_fs", "", &c.DefaultBaseFS, optional(rootfsName)),
 		stringKey("default_export_fs", "ext4", &c.ExportFS, oneOf("ext4", "btrfs")),
 		sizeKey("default_export_free_space", "256M", &c.ExportFreeSpace),
+		stringKey("vm_kernel", "", &c.VMKernel, optional(folder)),
 	}
 	for _, family := range []string{"debian", "fedora", "arch", "suse", "nixos", "unknown"} {
-		for _, hook := range []string{"import_prehook", "export_prehook"} {
+		for _, hook := range []string{"import_prehook", "export_prehook", "export_vm_prehook"} {
 			keys = append(keys, c.hookKey("distros."+family+"."+hook))
 		}
 	}

@@ -90,8 +90,10 @@ func (s *Store) ImageRoot(id string) string { return s.path("images", id, "root"
 
 func (c *Container) appLayers(dir string) (layers []Layer) {
 	for i, n := range c.AppNames() {
-		lower := c.store.path("fs", c.Rootfs, app.Root(n))
-		if c.App == "" {
+		var lower string
+		if c.App != "" {
+			lower = c.at(c.store.path("fs", c.Rootfs)) + app.Root(n)
+		} else {
 			lower = c.store.ImageRoot(c.KubeImages[i])
 		}
 		layers = append(layers, Layer{Point: app.Root(n), Lower: lower, Dir: filepath.Join(dir, "apps", n), App: n})
@@ -105,7 +107,7 @@ func (c *Container) checkImported() error {
 	if c.Rootfs == "" {
 		return nil
 	}
-	imported, err := app.ReadImported(c.store.path("fs", c.Rootfs))
+	imported, err := app.ReadImported(c.at(c.store.path("fs", c.Rootfs)))
 	switch {
 	case err != nil:
 		return err

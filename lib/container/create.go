@@ -53,7 +53,8 @@ func (s *Store) Create(ctx context.Context, spec Spec) (*Container, error) {
 			return nil, err
 		}
 		defer base.Release()
-		if err := s.CheckRootfs(fs); err != nil {
+		_, unmountable := s.Tree(fs)
+		if err := cmp.Or(s.CheckRootfs(fs), unmountable); err != nil {
 			return nil, err
 		}
 	}
@@ -61,8 +62,8 @@ func (s *Store) Create(ctx context.Context, spec Spec) (*Container, error) {
 	if err := cmp.Or(c.checkImported(), missing); err != nil {
 		return nil, err
 	}
-	if c.anyPod() != "" {
-		inPod, err := s.Pods().Lock(ctx, c.anyPod(), lock.Shared)
+	for _, pod := range c.pods() {
+		inPod, err := s.Pods().Lock(ctx, pod, lock.Shared)
 		if err != nil {
 			return nil, err
 		}
@@ -82,7 +83,7 @@ func (s *Store) Create(ctx context.Context, spec Spec) (*Container, error) {
 	}
 	defer ids.Release()
 	c.Created, c.MachineID = time.Now().Unix(), host.NewMachineID()
-	if err := c.build(); err != nil {
+	if err := c.build(ctx); err != nil {
 		return nil, errors.Join(err, c.erase())
 	}
 	return c, nil
@@ -114,7 +115,7 @@ func (c *Container) checkBinds() error {
 
 // CheckRootfs fails unless there is a root filesystem of this name.
 func (s *Store) CheckRootfs(fs string) error {
-	if info, err := os.Stat(s.path("fs", fs)); err == nil && info.IsDir() {
+	if info, err := os.Stat(s.path("fs", fs)); err == nil && (info.IsDir() || info.Mode().IsRegular()) {
 		return nil
 	}
 	names, _ := name.InFolder(s.path("fs")) // only for a suggestion
@@ -169,7 +170,7 @@ func (c *Container) conflict(ctx context.Context) error {
 
 // build writes the container to disk. Moving its state file into place, last of
 // all, is what makes it exist.
-func (c *Container) build() error {
+func (c *Container) build(ctx context.Context) error {
 	if err := txn.Discard(c.Dir()); err != nil { // what a killed create or rm left
 		return err
 	}
@@ -184,7 +185,11 @@ func (c *Container) build() error {
 			return err
 		}
 	}
-	written, err := c.seed(staged.Path, private)
+	seed := c.seed
+	if c.Disk != 0 {
+		seed = func(dir string, private []string) ([]string, error) { return c.seedDisk(ctx, dir, private) }
+	}
+	written, err := seed(staged.Path, private)
 	if err == nil {
 		_, err = c.seed(filepath.Join(staged.Path, seedDir), private)
 	}

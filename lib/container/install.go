@@ -44,6 +44,7 @@ func (c *Container) installUnits() (err error) {
 	}
 	at.mounter = h.Inside(at.mounter)
 	at.binds, at.shifted = c.AllBinds(), map[string]bool{}
+	at.loops = len(c.imageFiles()) > 0
 	for _, bind := range at.binds {
 		var st unix.Stat_t
 		if unix.Stat(bind.Host, &st) != nil {
@@ -59,7 +60,7 @@ func (c *Container) installUnits() (err error) {
 		}
 	}
 	units := map[string]string{"sdme@.service": template, c.Unit() + ".d/nspawn.conf": c.dropIn(at)}
-	if limits := c.Unit() + ".d/limits.conf"; c.Limits != (Limits{}) {
+	if limits := c.Unit() + ".d/limits.conf"; c.Limits != (Limits{Disk: c.Disk}) {
 		units[limits] = c.limitsDropIn()
 	} else if err := tree.RemoveAll(filepath.Join(h.UnitDir(), limits)); err != nil {
 		return err

@@ -1,7 +1,6 @@
 package container
 
 import (
-	"crypto/sha256"
 	"fmt"
 	"net/url"
 	"path/filepath"
@@ -9,6 +8,7 @@ import (
 	"strings"
 
 	"sdme/lib/distro"
+	"sdme/lib/name"
 	"sdme/lib/text"
 	"sdme/lib/tree"
 )
@@ -33,7 +33,7 @@ func (c *Container) Base() string {
 	if c.IsClone() {
 		return "/"
 	}
-	return c.store.path("fs", c.BaseFS())
+	return c.at(c.store.path("fs", c.BaseFS()))
 }
 
 // RootFilesystems names those that the container needs. That is known even of
@@ -57,7 +57,7 @@ func (c *Container) needs(key string, known []string) []string {
 
 // Layers lists the container's overlays, parents first. All that mounts, reads
 // or compares a container's files works from this list.
-func (c *Container) Layers() []Layer { return c.layersIn(c.Dir()) }
+func (c *Container) Layers() []Layer { return c.layersIn(c.writableDir()) }
 
 // seedDir holds a second copy of the upper layers as they were made, which never changes.
 const seedDir = "seed"
@@ -81,7 +81,7 @@ func (c *Container) systemLayers(dir string) []Layer {
 func flatName(path string) string {
 	flat := url.PathEscape(strings.TrimPrefix(path, "/"))
 	if len(flat) > 200 {
-		return fmt.Sprintf("%.100s-%x", flat, sha256.Sum256([]byte(path)))
+		return fmt.Sprintf("%.100s-%x", flat, name.Hash(path))
 	}
 	return flat
 }
@@ -101,6 +101,9 @@ func Holding(layers []Layer, path string) (Layer, string) {
 func (c *Container) OS() distro.Release {
 	if c.Unreadable != nil {
 		return distro.Release{}
+	}
+	if c.Disk != 0 { // which is not worth mounting
+		return distro.Read(c.Base())
 	}
 	return distro.Read(c.Layers()[0].Upper(), c.Base())
 }

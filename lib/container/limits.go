@@ -26,6 +26,8 @@ type Limits struct {
 	Memory    size.Bytes
 	CPUs      CPUs
 	CPUWeight int
+	// Disk puts the upper layers on an image of this size.
+	Disk size.Bytes
 }
 
 // CPUs is a number of processors, which need not be whole.
@@ -46,19 +48,22 @@ func (l *Limits) fields() []state.Field {
 		state.Value("MEMORY", &l.Memory, size.Parse, size.Bytes.String),
 		state.Value("CPUS", &l.CPUs, ParseCPUs, CPUs.String),
 		state.Int("CPU_WEIGHT", &l.CPUWeight),
+		state.Value("DISK", &l.Disk, size.Parse, size.Bytes.String),
 	}
 }
 
 // Spell gives each limit as it is typed, or empty.
-func (l *Limits) Spell() (memory, cpus, weight string) {
+func (l *Limits) Spell() (memory, cpus, weight, disk string) {
 	f := state.File{}
 	f.Store(l.fields()...)
-	return f["MEMORY"], f["CPUS"], f["CPU_WEIGHT"]
+	return f["MEMORY"], f["CPUS"], f["CPU_WEIGHT"], f["DISK"]
 }
 
 func (l *Limits) check() error {
 	if l.Memory != 0 && l.Memory < 16*size.MiB {
 		return fmt.Errorf("no systemd boots in %s of memory; give at least 16M", l.Memory.Human())
+	} else if l.Disk != 0 && (l.Disk < minDisk || l.Disk >= 16*size.TiB) {
+		return fmt.Errorf("a disk of %s is not from %s to below 16T", l.Disk.Human(), minDisk)
 	} else if l.CPUWeight < 0 || l.CPUWeight > 10000 {
 		return fmt.Errorf("the CPU weight %d is not from 1 to 10000", l.CPUWeight)
 	}
@@ -101,12 +106,12 @@ func (c *Container) warnOfLimits(apps ...app.App) {
 	}
 }
 
-// SetLimits replaces all of the limits, at once if the container runs.
+// SetLimits replaces all of the limits but the disk's, at once if the container runs.
 func (c *Container) SetLimits(ctx context.Context, limits Limits) error {
 	if err := limits.check(); err != nil {
 		return fault.Usagef("%w", err)
 	}
-	if err := c.Update(ctx, func(s *Spec) { s.Limits = limits }); err != nil {
+	if err := c.Update(ctx, func(s *Spec) { s.Memory, s.CPUs, s.CPUWeight = limits.Memory, limits.CPUs, limits.CPUWeight }); err != nil {
 		return err
 	}
 	bus, err := c.store.Host.Bus(ctx)

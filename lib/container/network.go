@@ -91,11 +91,11 @@ func (n *Network) nspawnFlags() (flags []string) {
 	return flags
 }
 
-func (s *Spec) networkUnits() []string {
-	if s.anyPod() == "" {
-		return nil
+func (s *Spec) networkUnits() (units []string) {
+	for _, name := range s.pods() {
+		units = append(units, pod.Unit(name), pod.LinkUnit(name))
 	}
-	return []string{pod.Unit(s.anyPod()), pod.LinkUnit(s.anyPod())}
+	return units
 }
 
 // prepareNetwork finds out, before the unit does, what would make it fail.
@@ -115,8 +115,8 @@ func (c *Container) prepareNetwork(ctx context.Context, bus *systemd.Conn) error
 		}
 		listener.Close()
 	}
-	if c.anyPod() != "" {
-		p, err := c.store.Pods().Get(c.anyPod())
+	for _, name := range c.pods() {
+		p, err := c.store.Pods().Get(name)
 		if err == nil {
 			err = p.Up(ctx)
 		}

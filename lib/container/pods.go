@@ -1,8 +1,8 @@
 package container
 
 import (
-	"cmp"
 	"context"
+	"slices"
 
 	"sdme/lib/fault"
 	"sdme/lib/lock"
@@ -13,13 +13,18 @@ import (
 // Pods returns the pods of the same data directory.
 func (s *Store) Pods() pod.Store { return pod.Store{Config: s.Config, Host: s.Host} }
 
-// anyPod is the pod that the container is in, or its app.
-func (s *Spec) anyPod() string { return cmp.Or(s.Pod, s.AppPod) }
+// pods are those that the container and its app are in.
+func (s *Spec) pods() []string {
+	return slices.Compact(append(text.List(s.Pod), text.List(s.AppPod)...))
+}
+
+// appLeaves reports whether the app is in a pod that its container is not in.
+func (s *Spec) appLeaves() bool { return s.AppPod != "" && s.AppPod != s.Pod }
 
 // InPod names the containers that are in a pod.
 func InPod(containers []*Container, pod string) (names []string) {
 	for _, c := range containers {
-		if c.anyPod() == pod {
+		if slices.Contains(c.pods(), pod) {
 			names = append(names, c.Name)
 		}
 	}

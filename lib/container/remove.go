@@ -62,7 +62,7 @@ func (s *Store) Sweep(ctx context.Context) (removed []string, err error) {
 
 // StagingFolders lists the folders of the data directory in which work is staged.
 func (s *Store) StagingFolders() (dirs []string) {
-	for _, dir := range []string{"fs", "state", "containers", "pods", "builds", "volumes", "images", "secrets", "configmaps"} {
+	for _, dir := range []string{"fs", "state", "containers", "pods", "builds", "vms", "cache/initramfs", "volumes", "images", "secrets", "configmaps"} {
 		dirs = append(dirs, s.path(dir))
 	}
 	return dirs

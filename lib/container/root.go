@@ -96,6 +96,14 @@ func (c *Container) UnmountRoot(ctx context.Context) error {
 // assemble mounts every layer on the merged folder. A submount that cannot be
 // mounted gives a warning.
 func (c *Container) assemble(readOnly bool) (root *tree.Root, warnings []string, err error) {
+	err = c.withImages(func() (err error) {
+		root, warnings, err = c.mountLayers(readOnly)
+		return err
+	})
+	return root, warnings, err
+}
+
+func (c *Container) mountLayers(readOnly bool) (root *tree.Root, warnings []string, err error) {
 	if err := c.checkImported(); err != nil {
 		return nil, nil, err
 	}

@@ -32,7 +32,7 @@ func (s *Spec) runtimeFlags(dir string) (flags []string) {
 		return nil
 	}
 	binds := []Bind{{Host: dir, Container: app.Runtime}, {Host: dir + "/units", Container: "/run/systemd/system.attached"}}
-	if s.AppPod != "" && s.Pod == "" {
+	if s.appLeaves() {
 		binds = append(binds, Bind{Host: filepath.Dir(pod.Namespace(s.AppPod)), Container: app.PodDir})
 	}
 	for _, bind := range binds {
@@ -67,7 +67,7 @@ func helpers(w app.Workload) (paths []string, err error) {
 // place adds to an app what follows from its container.
 func (s *Spec) place(a app.App) app.App {
 	a.Capabilities = caps.Without(append(caps.Without(s.AddCaps, a.Capabilities, a.Dropped), a.Capabilities...), s.DropCaps)
-	a.InPod = s.AppPod != "" && s.Pod == ""
+	a.InPod = s.appLeaves()
 	a.OwnNetwork, a.Linked = s.Private || s.Pod != "" || a.InPod, s.HasLink()
 	if s.ReadOnly && !a.ReadOnly {
 		a.ReadOnly, a.Mounts = true, append([]app.Mount{{Target: "/tmp"}}, a.Mounts...)

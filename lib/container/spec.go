@@ -86,8 +86,8 @@ func (s *Spec) Validate() (err error) {
 	}
 	if s.AppPod != "" && s.Pod == "" && (s.Userns || len(s.Ports) > 0) {
 		s.Pod = s.AppPod // no user namespace can join the pod later, and ports lead to the container
-	} else if s.AppPod != "" && s.Pod != "" && s.Pod != s.AppPod {
-		return fmt.Errorf("the container is in the pod %s, and so is its app", s.Pod)
+	} else if s.AppPod != "" && s.Pod != s.AppPod && s.Userns {
+		return fmt.Errorf("in a user namespace, the app cannot leave its container's pod %s", s.Pod)
 	}
 	if s.Nested && s.Pod == "" && !s.HasLink() {
 		s.Veth = true

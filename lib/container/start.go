@@ -96,7 +96,7 @@ func (c *Container) prepareBoot(ctx context.Context, bus *systemd.Conn) error {
 	if err := c.checkBinds(); err != nil {
 		return err
 	}
-	if err := c.checkProfile(); err != nil {
+	if err := cmp.Or(c.checkProfile(), c.fitDisk(ctx)); err != nil {
 		return err
 	}
 	w, err := c.LoadWorkload()

@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 
 	"sdme/lib/config"
 	"sdme/lib/fault"
@@ -34,6 +35,9 @@ type Store struct {
 	Config *config.Config
 	Host   *host.Host
 	Notes  Notes
+
+	mounting sync.Mutex
+	mounted  map[mountKey]*os.File
 }
 
 // Container is one container as it was when it was looked up.
@@ -42,8 +46,9 @@ type Container struct {
 	// Unreadable says why the state file gave no Spec. Only the name is set then.
 	Unreadable error
 
-	store *Store
-	file  state.File
+	store    *Store
+	file     state.File
+	attached map[string]string
 }
 
 func (s *Store) path(elem ...string) string {
@@ -172,11 +177,19 @@ func (c *Container) Damage() error {
 			err = fmt.Errorf("its root filesystem %q is gone", fs)
 		}
 	}
-	for _, layer := range c.Layers() {
-		if err == nil && !exists(layer.Upper()) {
-			err = fmt.Errorf("%s is gone", layer.Upper())
-		} else if err == nil && layer.App != "" && !exists(layer.Lower) {
-			err = fmt.Errorf("the image of its app %s is gone", layer.App)
+	needed := []string{c.diskPath()}
+	if c.Disk == 0 && err == nil {
+		needed = nil
+		for _, layer := range c.Layers() {
+			needed = append(needed, layer.Upper())
+		}
+	}
+	for _, id := range c.KubeImages {
+		needed = append(needed, c.store.ImageRoot(id))
+	}
+	for _, path := range needed {
+		if err == nil && !exists(path) {
+			err = fmt.Errorf("%s is gone", path)
 		}
 	}
 	if err != nil {

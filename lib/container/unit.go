@@ -55,6 +55,8 @@ type site struct {
 	binds   []Bind
 	shifted map[string]bool
 	devices []string
+	// loops says that a layer is in a file.
+	loops bool
 }
 
 const stateComment = "State: %q"
@@ -102,6 +104,10 @@ func (s *Spec) dropIn(at site) string {
 	f.Set("TasksMax", at.tasksMax)
 	for _, device := range at.devices {
 		f.Set("DeviceAllow", device+" rw")
+	}
+	if at.loops {
+		f.Set("DeviceAllow", "/dev/char/10:237 rwm") // loop-control
+		f.Set("DeviceAllow", "block-loop rwm")
 	}
 	if s.KeepTmp {
 		f.Set("Environment", "SYSTEMD_NSPAWN_TMPFS_TMP=0")

@@ -1,6 +1,7 @@
 package container
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"os"
@@ -34,18 +35,25 @@ func (c *Container) claimIDs(ctx context.Context) (*lock.Lock, error) {
 		held.Release()
 		return nil, err
 	}
-	if problem := c.checkShift(append(c.images(), c.Base(), c.store.path("containers"))...); problem != nil {
+	if problem := c.checkLayersShift(); problem != nil {
 		c.Chown = true
-		c.store.Notes.Warnf("%v\nso the first start copies every file of %s, to give it another owner", problem, c.Base())
+		c.store.Notes.Warnf("%v\nso the first start copies every file of %s, to give it another owner", problem, cmp.Or(c.Rootfs, "/"))
 	}
 	return held, nil
 }
 
-func (c *Container) images() (lowers []string) {
-	for _, layer := range c.appLayers("") {
-		lowers = append(lowers, layer.Lower)
+func (c *Container) checkLayersShift() error {
+	paths := []string{c.store.path("containers")}
+	if c.IsClone() {
+		paths = append(paths, "/")
 	}
-	return lowers
+	for _, id := range c.KubeImages {
+		paths = append(paths, c.store.ImageRoot(id))
+	}
+	for _, fs := range c.RootFilesystems() {
+		paths = append(paths, c.store.path("fs", fs))
+	}
+	return c.checkShift(paths...)
 }
 
 // takenIDs lists the ranges of all containers: ours, however damaged, those of
@@ -102,11 +110,17 @@ func (c *Container) checkShift(paths ...string) error {
 	}
 	defer namespace.Close()
 	for _, path := range paths {
-		shifted, err := idmap.Shifted(path, namespace)
-		if err != nil {
+		var shifted *os.File
+		if filepath.Dir(path) == c.store.path("fs") && isFile(path) {
+			if shifted, err = mount.File(path, false); err == nil {
+				err = idmap.Shift(shifted, namespace)
+			}
+		} else {
+			shifted, err = idmap.Shifted(path, namespace)
+		}
+		if shifted.Close(); err != nil {
 			return err
 		}
-		shifted.Close()
 	}
 	return nil
 }

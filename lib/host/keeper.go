@@ -2,7 +2,6 @@ package host
 
 import (
 	"context"
-	"crypto/sha256"
 	"errors"
 	"fmt"
 	"os"
@@ -17,6 +16,7 @@ import (
 
 	"sdme/lib/lock"
 	"sdme/lib/mount"
+	"sdme/lib/name"
 	"sdme/lib/tree"
 )
 
@@ -147,7 +147,7 @@ func (h *Host) awaitIdle(ctx context.Context, cgroups *tree.Root) *lock.Lock {
 
 // cgroup names the manager's cgroup after its data directory.
 func (h *Host) cgroup() string {
-	return fmt.Sprintf("sdme-%.6x", sha256.Sum256([]byte(h.datadir)))
+	return fmt.Sprintf("sdme-%.6x", name.Hash(h.datadir))
 }
 
 // openCgroups opens the root of cgroup v2. A mount that is there comes first,

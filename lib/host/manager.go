@@ -2,10 +2,11 @@ package host
 
 import (
 	"context"
-	"crypto/rand"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
+	"math/rand/v2"
 	"os"
 	"os/exec"
 	"strings"
@@ -111,7 +112,8 @@ func (h *Host) prepareFolder() error {
 // NewMachineID returns a random version 4 UUID in the form of /etc/machine-id.
 func NewMachineID() string {
 	var id [16]byte
-	_, _ = rand.Read(id[:]) // never fails
+	binary.BigEndian.PutUint64(id[:], rand.Uint64()) // which the kernel has seeded
+	binary.BigEndian.PutUint64(id[8:], rand.Uint64())
 	id[6], id[8] = id[6]&0x0f|0x40, id[8]&0x3f|0x80
 	return fmt.Sprintf("%x", id)
 }

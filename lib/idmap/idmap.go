@@ -58,12 +58,20 @@ func Shifted(path string, namespace *os.File) (*os.File, error) {
 	if err != nil {
 		return nil, err
 	}
-	err = unix.MountSetattr(int(clone.Fd()), "", unix.AT_EMPTY_PATH, &unix.MountAttr{Attr_set: unix.MOUNT_ATTR_IDMAP, Userns_fd: uint64(namespace.Fd())})
-	if err != nil {
+	if err := Shift(clone, namespace); err != nil {
 		clone.Close()
-		return nil, fmt.Errorf("the kernel cannot shift the owners on the filesystem of %s: %w", path, err)
+		return nil, err
 	}
 	return clone, nil
+}
+
+// Shift does that to a mount that has never been attached.
+func Shift(detached, namespace *os.File) error {
+	err := unix.MountSetattr(int(detached.Fd()), "", unix.AT_EMPTY_PATH, &unix.MountAttr{Attr_set: unix.MOUNT_ATTR_IDMAP, Userns_fd: uint64(namespace.Fd())})
+	if err != nil {
+		return fmt.Errorf("the kernel cannot shift the owners on the filesystem of %s: %w", detached.Name(), err)
+	}
+	return nil
 }
 
 // AsRoot runs fn so that the files it makes are the namespace's root's. A

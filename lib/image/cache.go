@@ -1,12 +1,12 @@
 package image
 
 import (
-	"cmp"
 	"errors"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
+	"syscall"
 	"time"
 
 	"sdme/lib/config"
@@ -28,7 +28,7 @@ type Cache struct {
 
 // NewCache returns the configured cache.
 func NewCache(cfg *config.Config) *Cache {
-	return &Cache{cmp.Or(cfg.CacheDir, filepath.Join(cfg.Datadir, "cache", "oci")), cfg.CacheMaxSize}
+	return &Cache{cfg.Cache(), cfg.CacheMaxSize}
 }
 
 // Dir is where the cache is.
@@ -40,7 +40,7 @@ func (c *Cache) blobPath(digest string) string {
 
 // Folders lists those that files are staged in.
 func (c *Cache) Folders() []string {
-	return []string{c.blobPath("sha256:"), c.blobPath("sha512:"), filepath.Join(c.dir, "tags")}
+	return []string{c.blobPath("sha256:"), c.blobPath("sha512:"), c.blobPath(packed), filepath.Join(c.dir, "tags")}
 }
 
 func (c *Cache) tagPath(reference string) string {
@@ -78,18 +78,21 @@ type Cached struct {
 	Digest   string    `json:"digest"`
 	Size     int64     `json:"size"`
 	LastUsed time.Time `json:"last_used"`
+	// InUse is true of a packed image that a root filesystem shares.
+	InUse bool `json:"in_use"`
 }
 
 // List returns the blobs, the most lately used first.
 func (c *Cache) List() (blobs []Cached, total size.Bytes, err error) {
-	for _, algorithm := range []string{"sha256:", "sha512:"} {
+	for _, algorithm := range []string{"sha256:", "sha512:", packed} {
 		entries, err := os.ReadDir(c.blobPath(algorithm))
 		if err != nil && !tree.Absent(err) {
 			return nil, 0, err
 		}
 		for _, entry := range entries {
-			if info, err := entry.Info(); err == nil && fetch.CheckDigest(algorithm+entry.Name()) == nil {
-				blobs = append(blobs, Cached{algorithm + entry.Name(), info.Size(), info.ModTime()})
+			if info, err := entry.Info(); err == nil && fetch.CheckDigest(strings.Replace(algorithm, packed, "sha256:", 1)+entry.Name()) == nil {
+				st, _ := info.Sys().(*syscall.Stat_t)
+				blobs = append(blobs, Cached{algorithm + entry.Name(), info.Size(), info.ModTime(), algorithm == packed && st.Nlink > 1})
 				total += size.Bytes(info.Size())
 			}
 		}
@@ -103,7 +106,7 @@ func (c *Cache) List() (blobs []Cached, total size.Bytes, err error) {
 func (c *Cache) Trim() (freed size.Bytes, err error) {
 	blobs, total, err := c.List()
 	for _, b := range slices.Backward(blobs) {
-		if total-freed > c.Limit || c.Limit == 0 {
+		if (total-freed > c.Limit || c.Limit == 0) && !b.InUse {
 			err = errors.Join(err, tree.RemoveAll(c.blobPath(b.Digest)))
 			freed += size.Bytes(b.Size)
 		}

@@ -13,6 +13,7 @@ import (
 // RegisterLimits declares the flags of the limits.
 func RegisterLimits(f *cli.Flags, l *container.Limits) {
 	f.Func("memory", "allow `SIZE` of memory, and no swap", l.Memory.Set)
+	RegisterDisk(f, l)
 	f.Func("cpus", "allow the time of `N` processors, such as 0.5", func(value string) (err error) {
 		l.CPUs, err = container.ParseCPUs(value)
 		return err
@@ -23,6 +24,11 @@ func RegisterLimits(f *cli.Flags, l *container.Limits) {
 		}
 		return nil
 	})
+}
+
+// RegisterDisk declares --disk.
+func RegisterDisk(f *cli.Flags, l *container.Limits) {
+	f.Func("disk", "keep its changes on a disk of its own, of `SIZE`", l.Disk.Set)
 }
 
 // RegisterConfinement declares the flags of the network and of security. Usual is the network that no flag is needed for.

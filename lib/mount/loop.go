@@ -44,6 +44,15 @@ func device(kind uint32, number uint64, flags int) (*os.File, error) {
 	return os.NewFile(uintptr(fd), "loop"), nil
 }
 
+func openLoop(index, flags int) (*os.File, error) {
+	// With partitions set aside for each device, its minor is not its index.
+	major, minor := uint32(7), uint32(index)
+	if number, err := os.ReadFile(fmt.Sprintf("/sys/block/loop%d/dev", index)); err == nil {
+		_, _ = fmt.Sscanf(string(number), "%d:%d", &major, &minor)
+	}
+	return device(unix.S_IFBLK, unix.Mkdev(major, minor), flags)
+}
+
 // Loop attaches the image to a loop device, which goes when it is closed and
 // nothing has it mounted.
 func (img Image) Loop() (*os.File, error) {
@@ -62,12 +71,7 @@ func (img Image) Loop() (*os.File, error) {
 		if err != nil {
 			return nil, os.NewSyscallError("find a free loop device", err)
 		}
-		// With partitions set aside for each device, its minor is not its index.
-		major, minor := uint32(7), uint32(index)
-		if number, err := os.ReadFile(fmt.Sprintf("/sys/block/loop%d/dev", index)); err == nil {
-			_, _ = fmt.Sscanf(string(number), "%d:%d", &major, &minor)
-		}
-		loop, err := device(unix.S_IFBLK, unix.Mkdev(major, minor), flags)
+		loop, err := openLoop(index, flags)
 		if err == nil {
 			if err = unix.IoctlLoopConfigure(int(loop.Fd()), &setup); err == nil {
 				return loop, nil
@@ -83,6 +87,15 @@ func (img Image) Loop() (*os.File, error) {
 // Open mounts a loop device of the image where nothing else can see it. The mount
 // lasts until the root is closed. Options are "flag" or a key and its value.
 func (img Image) Open(loop *os.File, options ...[2]string) (*tree.Root, error) {
+	detached, err := img.mount(loop, unix.MOUNT_ATTR_NOSUID|unix.MOUNT_ATTR_NODEV|unix.MOUNT_ATTR_NOEXEC, options)
+	if err != nil {
+		return nil, err
+	}
+	defer detached.Close()
+	return tree.OpenRoot(tree.FDPath(detached))
+}
+
+func (img Image) mount(loop *os.File, attributes int, options [][2]string) (*os.File, error) {
 	fs, err := unix.Fsopen(img.Type, unix.FSOPEN_CLOEXEC)
 	if err == unix.ENODEV {
 		return nil, fmt.Errorf("this kernel cannot read %s", img.Type)
@@ -107,11 +120,9 @@ func (img Image) Open(loop *os.File, options ...[2]string) (*tree.Root, error) {
 	if err != nil {
 		return nil, os.NewSyscallError("mount "+img.Type, err)
 	}
-	handle, err := unix.Fsmount(fs, unix.FSMOUNT_CLOEXEC, unix.MOUNT_ATTR_NOSUID|unix.MOUNT_ATTR_NODEV|unix.MOUNT_ATTR_NOEXEC)
+	handle, err := unix.Fsmount(fs, unix.FSMOUNT_CLOEXEC, attributes)
 	if err != nil {
 		return nil, os.NewSyscallError("fsmount", err)
 	}
-	detached := os.NewFile(uintptr(handle), img.Type)
-	defer detached.Close()
-	return tree.OpenRoot(tree.FDPath(detached))
+	return os.NewFile(uintptr(handle), img.Type), nil
 }

@@ -3,7 +3,10 @@ package name
 
 import (
 	_ "embed"
+	"encoding/binary"
 	"errors"
+	"fmt"
+	"hash/fnv"
 	"iter"
 	"math/rand/v2"
 	"os"
@@ -73,3 +76,15 @@ func InFolder(dir string) (names []string, err error) {
 	}
 	return names, err
 }
+
+// Hash is for names that follow from a longer one. Like Random, it does without package
+// crypto, which would add a twelfth to every tool.
+func Hash(s string) []byte {
+	h := fnv.New64a()
+	h.Write([]byte(s))
+	// FNV alone spreads a change in the last byte badly.
+	return binary.BigEndian.AppendUint64(nil, rand.NewPCG(h.Sum64(), 0).Uint64())
+}
+
+// Random is 16 hexadecimal digits for a name that nothing else has.
+func Random() string { return fmt.Sprintf("%016x", rand.Uint64()) }

@@ -1,16 +1,17 @@
 package network
 
 import (
-	"crypto/sha256"
 	"os"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"sdme/lib/name"
 )
 
 // HardwareAddress gives the same locally administered address for the same seed.
 func HardwareAddress(seed string) []byte {
-	address := sha256.Sum256([]byte(seed))
+	address := name.Hash(seed)
 	address[0] = address[0]&^1 | 2
 	return address[:6]
 }

@@ -1,7 +1,6 @@
 package network
 
 import (
-	"crypto/sha256"
 	"encoding/binary"
 	"fmt"
 	"net"
@@ -11,6 +10,7 @@ import (
 	"strings"
 
 	"sdme/lib/mount"
+	names "sdme/lib/name"
 )
 
 // Inside runs fn in the network namespace of a file such as /proc/PID/ns/net.
@@ -45,7 +45,7 @@ func LinkName(prefix, name string) string {
 	if len(prefix+name) <= limit {
 		return prefix + name
 	}
-	return fmt.Sprintf("%s%.*s%.*x", prefix, limit-hashed-len(prefix), name, hashed/2, sha256.Sum256([]byte(name)))
+	return fmt.Sprintf("%s%.*s%.*x", prefix, limit-hashed-len(prefix), name, hashed/2, names.Hash(name))
 }
 
 // ZoneBridge is the bridge of a zone.

@@ -3,7 +3,6 @@ package place
 
 import (
 	"context"
-	"errors"
 	"os"
 	"path/filepath"
 	"slices"
@@ -96,36 +95,19 @@ func (p *Place) openRootfs(ctx context.Context, store *container.Store, writable
 	}
 	held, err := catalogue.Lock(ctx, p.Rootfs, mode)
 	if err == nil && writable {
-		err = checkUnmounted(ctx, catalogue, p.Rootfs)
+		err = catalogue.CheckUnmounted(ctx, p.Rootfs)
+	}
+	if err == nil && writable && store.IsPacked(p.Rootfs) {
+		err = fault.Errorf("%q is packed, and so read-only", p.Rootfs).Hint("copy into a container that is made from it, and commit that")
 	}
 	if err == nil {
-		p.Root, err = tree.OpenRoot(catalogue.Path(p.Rootfs))
+		p.Root, err = catalogue.Open(p.Rootfs)
 	}
 	if err != nil {
 		held.Release()
 		return nil, err
 	}
 	return func() { p.Root.Close(); held.Release() }, nil
-}
-
-// checkUnmounted refuses a lower layer that is in use: what an overlay then
-// shows is undefined.
-func checkUnmounted(ctx context.Context, catalogue rootfs.Store, fs string) error {
-	users, err1 := catalogue.Users()
-	status, err2 := catalogue.Containers.Statuses(ctx)
-	if err := errors.Join(err1, err2); err != nil {
-		return err
-	}
-	var running []string
-	for _, user := range users[fs] {
-		if status(user).Up() {
-			running = append(running, user)
-		}
-	}
-	if len(running) > 0 {
-		return fault.Errorf("%q is mounted under %s", fs, text.And(running)).Hint("first run: sdme stop %s", text.Shell(running...))
-	}
-	return nil
 }
 
 // CheckWritable refuses a path of the host, free of symlinks, that is in a layer.

@@ -2,10 +2,12 @@
 package rootfs
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"os"
 	"path/filepath"
+	"slices"
 	"time"
 
 	"sdme/lib/app"
@@ -45,7 +47,7 @@ func (m *Meta) fields() []state.Field {
 
 func (s Store) dir() string { return filepath.Join(s.Containers.Config.Datadir, "fs") }
 
-// Path is the folder of a root filesystem.
+// Path is the folder of a root filesystem, or the file of a packed one. Containers.Tree has the files of both.
 func (s Store) Path(name string) string { return filepath.Join(s.dir(), name) }
 
 func (s Store) metaPath(name string) string { return filepath.Join(s.dir(), "."+name+".meta") }
@@ -72,7 +74,11 @@ func (s Store) App(fs string) (*app.Imported, error) {
 	if !s.Exists(fs) {
 		return nil, nil
 	}
-	return app.ReadImported(s.Path(fs))
+	dir, err := s.Containers.Tree(fs)
+	if err != nil {
+		return nil, err
+	}
+	return app.ReadImported(dir)
 }
 
 // Apps names the root filesystems whose apps run on a base.
@@ -84,6 +90,17 @@ func (s Store) Apps(base string) (apps []string) {
 		}
 	}
 	return apps
+}
+
+// States names the virtual machines' kept disks that hold changes to a root filesystem.
+func (s Store) States(fs string) []string {
+	dir := filepath.Join(s.Containers.Config.Datadir, "vms")
+	names, _ := name.InFolder(dir) // no folder, no states
+	return slices.DeleteFunc(names, func(vm string) bool {
+		var its string
+		_, err := state.Read(filepath.Join(dir, vm, "state"), state.String("ROOTFS", &its))
+		return err != nil || its != fs
+	})
 }
 
 // Lock locks a root filesystem that exists.
@@ -138,6 +155,9 @@ func (s Store) Remove(ctx context.Context, name string) error {
 	if err := s.checkUnused(name); err != nil {
 		return err
 	}
+	if states := s.States(name); len(states) > 0 {
+		return fault.Errorf("%q is under the kept state of %s", name, text.And(states)).Hint("first run: sdme vm rm %s", text.Shell(states...))
+	}
 	if apps := s.Apps(name); len(apps) > 0 {
 		return fault.Errorf("%q is the base of %s", name, text.And(apps)).Hint("first run: sdme fs rm %s", text.Shell(apps...))
 	}
@@ -184,6 +204,22 @@ func (s Store) Begin(ctx context.Context, fs, work string, replace bool) (*Draft
 	return d, nil
 }
 
+// Revise starts a draft that takes the place of a root filesystem with the same files, so that its containers can stay.
+func (s Store) Revise(ctx context.Context, fs, work string) (d *Draft, err error) {
+	d = &Draft{store: s, name: fs}
+	if d.held, err = s.Lock(ctx, fs, lock.Exclusive); err != nil {
+		return nil, err
+	}
+	if err = s.CheckUnmounted(ctx, fs); err == nil {
+		d.staged, err = txn.Begin(s.Path(fs), work)
+	}
+	if err != nil {
+		d.held.Release()
+		return nil, err
+	}
+	return d, nil
+}
+
 // Dir is a folder to work in, on the filesystem where the result belongs.
 func (d *Draft) Dir() string { return d.staged.Path }
 
@@ -195,14 +231,16 @@ func (d *Draft) Commit(ctx context.Context, root string, meta Meta) error {
 	if err := context.Cause(ctx); err != nil {
 		return err
 	}
-	meta.Created = time.Now().Unix()
+	meta.Created = cmp.Or(meta.Created, time.Now().Unix())
 	pending := filepath.Join(d.Dir(), "meta")
 	if err := (state.File{}).Write(pending, meta.fields()...); err != nil {
 		return err
 	}
 	// A crash from here on may leave a tree with no record, but never with another's.
-	if err := tree.RemoveAll(d.store.metaPath(d.name)); err != nil {
-		return err
+	if old, _ := d.store.Meta(d.name); old.Created != meta.Created || old.Digest != meta.Digest || old.ImageConfig != meta.ImageConfig {
+		if err := tree.RemoveAll(d.store.metaPath(d.name)); err != nil {
+			return err
+		}
 	}
 	if err := d.staged.Place(root); err != nil {
 		return err
@@ -222,4 +260,33 @@ func (s Store) LockBase(ctx context.Context, fs string) (*lock.Lock, error) {
 		return nil, fault.Errorf("%q is an app, and cannot be the base of another", fs).Hint("choose a distribution; see: sdme fs ls")
 	}
 	return s.Lock(ctx, fs, lock.Shared)
+}
+
+// CheckUnmounted refuses a lower layer that is in use: what an overlay then
+// shows is undefined.
+func (s Store) CheckUnmounted(ctx context.Context, fs string) error {
+	users, err1 := s.Users()
+	status, err2 := s.Containers.Statuses(ctx)
+	if err := errors.Join(err1, err2); err != nil {
+		return err
+	}
+	var running []string
+	for _, user := range users[fs] {
+		if status(user).Up() {
+			running = append(running, user)
+		}
+	}
+	if len(running) > 0 {
+		return fault.Errorf("%q is mounted under %s", fs, text.And(running)).Hint("first run: sdme stop %s", text.Shell(running...))
+	}
+	return nil
+}
+
+// Open opens the files of a root filesystem that is locked.
+func (s Store) Open(fs string) (*tree.Root, error) {
+	dir, err := s.Containers.Tree(fs)
+	if err != nil {
+		return nil, err
+	}
+	return tree.OpenRoot(dir)
 }

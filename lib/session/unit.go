@@ -3,15 +3,14 @@ package session
 import (
 	"cmp"
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
-	"strings"
 	"syscall"
 	"time"
 
 	"sdme/lib/container"
 	"sdme/lib/fault"
+	"sdme/lib/name"
 	"sdme/lib/systemd"
 	"sdme/lib/terminal"
 )
@@ -30,7 +29,7 @@ const graceToEnd = 3 * time.Second
 // runUnit has the container's own systemd run the command, which confines it
 // exactly as it does its services.
 func (p *process) runUnit(ctx context.Context, leader *container.Leader, bus *systemd.Conn, relay *terminal.Relay) (int, error) {
-	unit := "sdme-exec-" + strings.ToLower(rand.Text()[:10]) + ".service"
+	unit := "sdme-exec-" + name.Random() + ".service"
 	dismiss, err := guard(leader, unit)
 	if err != nil {
 		return 0, err

@@ -1,8 +1,9 @@
 package tree
 
 import (
-	"crypto/rand"
 	"errors"
+	"fmt"
+	"math/rand/v2"
 	"os"
 	"path/filepath"
 
@@ -45,7 +46,7 @@ func removeEntry(dir int, name string, top, depth int) error {
 	case err != unix.EISDIR:
 	case depth >= maxOpenDepth:
 		// What lies too deep moves to the top, where a later pass finds it.
-		err = despiteLocks(dir, name, true, func() error { return unix.Renameat(dir, name, top, "deep-"+rand.Text()) })
+		err = despiteLocks(dir, name, true, func() error { return unix.Renameat(dir, name, top, "deep-"+fmt.Sprint(rand.Uint64())) })
 	default:
 		for err = unlink(unix.AT_REMOVEDIR); err == unix.ENOTEMPTY; err = unlink(unix.AT_REMOVEDIR) {
 			if err := empty(dir, name, top, depth); err != nil {

@@ -2,10 +2,11 @@ package tree
 
 import (
 	"cmp"
-	"crypto/rand"
 	"errors"
+	"fmt"
 	"io"
 	"maps"
+	"math/rand/v2"
 	"path"
 	"slices"
 	"strings"
@@ -165,7 +166,7 @@ func (w *Writer) addFolder(e *Entry, base, real string) error {
 }
 
 func (w *Writer) addGently(e *Entry, base string, content io.Reader) error {
-	temporary := ".sdme-" + rand.Text()[:12]
+	temporary := fmt.Sprintf(".sdme-%x", rand.Uint64())
 	// A rename between two names of one file leaves both, so this always runs.
 	defer unix.Unlinkat(w.dir, temporary, 0) //nolint:errcheck // mostly it is gone
 	if err := w.create(e, temporary, content); err != nil {

@@ -6,6 +6,7 @@
 package changes
 
 import (
+	"errors"
 	"os"
 	"path"
 	"slices"
@@ -39,6 +40,9 @@ func Open(layers []container.Layer, withUpper bool) (*Stack, error) {
 	for _, from := range layers {
 		l := &layer{point: from.Point}
 		clone, err := mount.CloneOne(from.Lower)
+		if errors.Is(err, unix.EINVAL) { // a packed base has no mounts below it, and before Linux 6.15 cannot be cloned
+			clone, err = os.OpenFile(from.Lower, unix.O_PATH, 0)
+		}
 		if tree.Absent(err) && from.Point != "/" {
 			continue // the host no longer has this mount, so the clone lacks it too
 		}

@@ -59,7 +59,7 @@ func (b *Build) Run(ctx context.Context) error {
 	for name := range b.File.Unused {
 		b.Env.Warnf("no ARG takes --build-arg %s", name)
 	}
-	keys, err := b.keys(ctx, catalogue.Path(b.Base), steps)
+	keys, err := b.keys(ctx, catalogue, steps)
 	if err != nil {
 		return err
 	}
@@ -91,7 +91,7 @@ func (b *Build) Run(ctx context.Context) error {
 }
 
 // keys has, for each step, a digest of all that its result depends on.
-func (b *Build) keys(ctx context.Context, baseDir string, steps []buildfile.Step) (keys []string, err error) {
+func (b *Build) keys(ctx context.Context, catalogue rootfs.Store, steps []buildfile.Step) (keys []string, err error) {
 	sum := sha256.New()
 	// No write to a file leaves its change time alone.
 	fingerprint := tree.Walker{Shallow: true, Skip: func(path string, st *unix.Stat_t) bool {
@@ -102,7 +102,7 @@ func (b *Build) keys(ctx context.Context, baseDir string, steps []buildfile.Step
 		fmt.Fprintln(sum, st.Uid, st.Gid)
 		return false
 	}}
-	base, err := tree.OpenRoot(baseDir)
+	base, err := catalogue.Open(b.Base)
 	if err != nil {
 		return nil, err
 	}

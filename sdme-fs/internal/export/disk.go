@@ -4,11 +4,8 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"os"
-	"os/exec"
 	"strconv"
-	"strings"
 
 	"golang.org/x/sys/unix"
 
@@ -24,6 +21,8 @@ type Disk struct {
 	Filesystem string
 	// Without a Size, it is half as large again as the content, plus FreeSpace.
 	Size, FreeSpace size.Bytes
+	// VM, if set, puts the filesystem in a partition.
+	VM *VM
 }
 
 const block = 4096
@@ -62,18 +61,24 @@ func (s *Subject) writeDisk(ctx context.Context, file *os.File, d Disk) error {
 	if content > total {
 		return tooSmall
 	}
-	if err := file.Truncate(int64(total)); err != nil {
-		return err
-	}
-	if err := Format(ctx, file, d.Filesystem, max(2*files, int64(total/(16*size.KiB)))); err != nil {
-		return err
-	}
 	img := mount.Image{File: file, Type: d.Filesystem, Writable: true}
+	if d.VM != nil {
+		total = (total + size.MiB - 1) / size.MiB * size.MiB
+		img.Offset, img.Size, err = int64(rootOffset), int64(total), d.VM.partition(ctx, file, total)
+	} else {
+		err = file.Truncate(int64(total))
+	}
+	if err != nil {
+		return err
+	}
 	loop, err := img.Loop()
 	if err != nil {
 		return err
 	}
 	defer loop.Close()
+	if err := format(ctx, loop, d.Filesystem, max(2*files, int64(total/(16*size.KiB)))); err != nil {
+		return err
+	}
 	root, err := img.Open(loop)
 	if err != nil {
 		return err
@@ -92,21 +97,10 @@ func (s *Subject) writeDisk(ctx context.Context, file *os.File, d Disk) error {
 	return root.Sync()
 }
 
-// Format makes a filesystem in a file.
-func Format(ctx context.Context, file *os.File, filesystem string, inodes int64) error {
-	pkg, args := "btrfs-progs", []string{"-q"}
-	if filesystem == "ext4" {
-		// Smaller inodes have no room for nanoseconds.
-		pkg, args = "e2fsprogs", []string{"-qF", "-b", strconv.Itoa(block), "-I", "256", "-N", strconv.FormatInt(inodes, 10)}
+func format(ctx context.Context, device *os.File, filesystem string, inodes int64) error {
+	if filesystem != "ext4" {
+		return host.RunOn(ctx, device, "mkfs.btrfs", "btrfs-progs", "-q")
 	}
-	mkfs, err := host.Program("mkfs."+filesystem, pkg)
-	if err != nil {
-		return err
-	}
-	cmd := exec.CommandContext(ctx, mkfs, append(args, "/proc/self/fd/3")...)
-	cmd.ExtraFiles = []*os.File{file}
-	if out, err := cmd.CombinedOutput(); err != nil {
-		return fmt.Errorf("%s: %w: %s", mkfs, err, strings.TrimSpace(string(out)))
-	}
-	return nil
+	// Smaller inodes have no room for nanoseconds.
+	return host.RunOn(ctx, device, "mkfs.ext4", "e2fsprogs", "-qF", "-b", strconv.Itoa(block), "-I", "256", "-N", strconv.FormatInt(inodes, 10))
 }

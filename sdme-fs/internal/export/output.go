@@ -97,7 +97,7 @@ func (s *Subject) Write(ctx context.Context, o Output) error {
 	if err == nil && o.Format != "dir" {
 		err = staged.File.Sync()
 	}
-	if err == nil && o.Format != "dir" && !s.Private() {
+	if err == nil && o.Format != "dir" && !s.Private() && o.Disk.VM == nil {
 		err = staged.File.Chmod(0o644)
 	}
 	if err = cmp.Or(err, context.Cause(ctx)); err != nil {

@@ -2,6 +2,7 @@
 package export
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -90,7 +91,8 @@ func (s *Subject) openRootfs(ctx context.Context, catalogue rootfs.Store, fs str
 		return err
 	}
 	s.release = append(s.release, held.Release)
-	return s.openFolder(catalogue.Path(fs))
+	dir, err := s.env.Containers.Tree(fs)
+	return cmp.Or(err, s.openFolder(dir))
 }
 
 func (s *Subject) openFolder(dir string) error {
@@ -158,17 +160,20 @@ func (s *Subject) SetTimezone(zone string) error {
 // in scratch. That copy is the subject from then on.
 func (s *Subject) RunHook(ctx context.Context, hook, scratch string) error {
 	commands, _ := s.env.Config.Hook(distro.Read(s.Root.Path()).Family(), hook)
+	return s.run(ctx, commands, scratch+"/hooked")
+}
+
+func (s *Subject) run(ctx context.Context, commands []string, dir string) error {
 	if len(commands) == 0 {
 		return nil
 	}
-	dir := scratch + "/hooked"
 	if _, err := s.CopyTo(ctx, dir); err != nil {
 		return err
 	}
 	if err := bootable.Run(ctx, s.env, dir, commands); err != nil {
 		return err
 	}
-	s.Edits = tree.Edits{}
+	s.Edits, s.ids = tree.Edits{}, idmap.Range{}
 	return s.openFolder(dir)
 }
 

@@ -38,6 +38,8 @@ type Job struct {
 	NoCache bool
 	// Meta is filled in along the way.
 	Meta rootfs.Meta
+	// Cached may return a file that stands for the image in Meta, which is then not unpacked.
+	Cached func() string
 	// AppName is the last part of an image's name in a registry, if that will do as a name.
 	AppName string
 
@@ -157,6 +159,11 @@ func (j *Job) fromImage(ctx context.Context, img *image.Image) (string, error) {
 		return "", err
 	}
 	j.Meta.Digest, j.Meta.Platform, j.Meta.ImageConfig = img.Digest, j.Platform.String(), string(config)
+	if j.Cached != nil {
+		if file := j.Cached(); file != "" {
+			return file, nil
+		}
+	}
 	return j.write(func(into *archive.Unpacker) error { return img.Unpack(ctx, into, j.bars) })
 }
 

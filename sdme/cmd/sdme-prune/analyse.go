@@ -8,6 +8,8 @@ import (
 	"slices"
 	"strings"
 
+	"golang.org/x/sys/unix"
+
 	"sdme/lib/cli"
 	"sdme/lib/container"
 	"sdme/lib/lock"
@@ -18,7 +20,7 @@ import (
 	"sdme/lib/txn"
 )
 
-var kinds = []string{"fs", "container", "pod", "image", "build", "staging", "volume", "secret", "configmap"}
+var kinds = []string{"fs", "container", "pod", "image", "packed", "build", "staging", "volume", "secret", "configmap"}
 
 // item is something that nothing uses.
 type item struct {
@@ -43,6 +45,7 @@ func analyse(ctx context.Context, env *cli.Env) (items []item, err error) {
 	}
 	err = errors.Join(s.rootFilesystems(ctx), s.brokenContainers(ctx), s.pods(ctx), s.leftovers(ctx))
 	s.images(ctx)
+	s.packed()
 	s.data()
 	return s.items, err
 }
@@ -52,7 +55,7 @@ func (s *survey) rootFilesystems(ctx context.Context) error {
 	names, err1 := catalogue.Names()
 	users, err2 := catalogue.Users()
 	for _, name := range names {
-		if len(users[name]) == 0 && name != s.Config.DefaultBaseFS && len(catalogue.Apps(name)) == 0 {
+		if len(users[name]) == 0 && name != s.Config.DefaultBaseFS && len(catalogue.Apps(name))+len(catalogue.States(name)) == 0 {
 			s.items = append(s.items, item{kind: "fs", name: name, path: catalogue.Path(name), remove: func() error { return catalogue.Remove(ctx, name) }})
 		}
 	}
@@ -139,6 +142,16 @@ func (s *survey) images(ctx context.Context) {
 			}
 			return txn.Discard(path)
 		}})
+	}
+}
+
+// packed finds the cache's packed images that no root filesystem is a link to.
+func (s *survey) packed() {
+	paths, _ := filepath.Glob(filepath.Join(s.Config.Cache(), "blobs", "packed", "[^.]*"))
+	for _, path := range paths {
+		if st := new(unix.Stat_t); unix.Lstat(path, st) == nil && st.Nlink == 1 {
+			s.items = append(s.items, item{kind: "packed", name: filepath.Base(path), path: path, remove: func() error { return tree.RemoveAll(path) }})
+		}
 	}
 }
 

@@ -4,6 +4,7 @@ package main
 import (
 	"context"
 	"fmt"
+	"os"
 	"slices"
 	"strings"
 
@@ -55,6 +56,9 @@ func (o *options) run(ctx context.Context, env *cli.Env, _ []string) error {
 	var doomed, kept []item
 	for _, it := range found {
 		bytes, _ := tree.Size(ctx, it.path) // what is gone has no size
+		if info, err := os.Lstat(it.path); err == nil && info.Mode().IsRegular() {
+			bytes = info.Size()
+		}
 		switch it.size = size.Bytes(bytes); {
 		case slices.Contains(o.except, it.name) || slices.Contains(o.except, it.kind+":"+it.name):
 		case it.flag == "--volumes" && !o.volumes, it.flag == "--secrets" && !o.secrets:

@@ -49,6 +49,7 @@ func (o *options) run(ctx context.Context, env *cli.Env, _ []string) error {
 		column{Header: "USERNS", Cell: func(r row) string { return cli.Yes(r.Userns) }, Optional: true},
 		column{Header: "ENABLED", Cell: func(r row) string { return cli.Yes(r.Enabled) }, Optional: true},
 		column{Header: "MOUNTS", Cell: func(r row) string { return strings.Join(r.Binds, ",") }, Optional: true},
+		column{Header: "DISK", Cell: row.diskCell, Optional: true},
 		column{Header: "POD", Cell: func(r row) string { return r.Network.Pod }, Optional: true},
 		column{Header: "OCI-POD", Cell: func(r row) string { return r.Network.OCIPod }, Optional: true},
 		column{Header: "KUBE", Cell: row.kubeCell, Optional: true},
@@ -70,7 +71,7 @@ func fill(ctx context.Context, env *cli.Env, rows []row, containers []*container
 	defer cancel()
 	var all sync.WaitGroup
 	for i, c := range containers {
-		if rows[i] = describe(env, c, status(c.Name)); rows[i].Status.Up() && rows[i].Health != broken {
+		if rows[i] = describe(ctx, env, c, status(c.Name)); rows[i].Status.Up() && rows[i].Health != broken {
 			all.Go(func() { rows[i].Health, rows[i].Addresses = health(asking, c, rows[i]), spell(c.Addresses(ctx)) })
 		}
 	}

@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 	"slices"
 	"strings"
@@ -9,6 +10,7 @@ import (
 	"sdme/lib/app"
 	"sdme/lib/cli"
 	"sdme/lib/container"
+	"sdme/lib/size"
 )
 
 const broken = "broken"
@@ -64,13 +66,13 @@ type kube struct {
 }
 
 // describe fills in what can be known without asking the container.
-func describe(env *cli.Env, c *container.Container, status container.Status) row {
+func describe(ctx context.Context, env *cli.Env, c *container.Container, status container.Status) row {
 	r := row{
 		Name: c.Name, Status: status, Health: "ok", OS: c.OS().String(), Rootfs: c.Rootfs, Enabled: c.Enabled, Userns: c.Userns,
-		Binds: spell(c.Binds), Submounts: cli.NonNil(c.Submounts), Addresses: []string{}, Apps: []ociApp{},
+		Binds: spell(c.Binds), Submounts: cli.NonNil(c.Submounts), Addresses: []string{}, Apps: []ociApp{}, DiskUsed: c.DiskUsed(ctx),
 		Network: network{Private: c.Private, Veth: c.Veth, Bridge: c.Bridge, Zone: c.Zone, Pod: c.Pod, OCIPod: c.AppPod, Ports: spell(c.Ports)},
 	}
-	r.Limits.Memory, r.Limits.CPUs, r.Limits.CPUWeight = c.Limits.Spell()
+	r.Limits.Memory, r.Limits.CPUs, r.Limits.CPUWeight, r.Limits.Disk = c.Limits.Spell()
 	workload, err := c.LoadWorkload()
 	for _, a := range workload.Apps {
 		r.Apps = append(r.Apps, ociApp{a.Name, a.PublicEnv(), cli.NonNil(a.Ports), cli.NonNil(a.Volumes)})
@@ -93,6 +95,13 @@ func spell[T fmt.Stringer](items []T) []string {
 		words[i] = item.String()
 	}
 	return words
+}
+
+func (r row) diskCell() string {
+	if r.DiskUsed == nil {
+		return r.Limits.Disk
+	}
+	return size.Bytes(*r.DiskUsed).Human() + "/" + r.Limits.Disk
 }
 
 func (r row) kubeCell() string {

@@ -17,8 +17,8 @@ func main() {
 	var opts options
 	cli.Main(cli.Verb{
 		Name: "set", Summary: "Replace a container's limits, at once if it runs",
-		Usage: "NAME [--memory SIZE] [--cpus N] [--cpu-weight W]", MinArgs: 1, MaxArgs: 1,
-		About:    "A limit that is not given is removed. Prints the limits that now hold.",
+		Usage: "NAME [--memory SIZE] [--cpus N] [--cpu-weight W] [--disk SIZE]", MinArgs: 1, MaxArgs: 1,
+		About:    "A limit that is not given is removed, unless only --disk is given. That grows the disk of a\ncontainer that was made with one. Prints the limits that now hold.",
 		Examples: "sudo sdme set web --memory 2G --cpus 1.5\nsudo sdme set web    # no limits",
 		Flags:    func(f *cli.Flags) { launch.RegisterLimits(f, &opts.limits) }, Run: opts.run,
 	})
@@ -29,10 +29,19 @@ func (o *options) run(ctx context.Context, env *cli.Env, args []string) error {
 	if err != nil {
 		return err
 	}
-	if err := c.SetLimits(ctx, o.limits); err != nil {
+	if o.limits.Disk != 0 {
+		err = c.GrowDisk(ctx, o.limits.Disk)
+	}
+	if err == nil && (o.limits.Disk == 0 || o.limits != container.Limits{Disk: o.limits.Disk}) {
+		err = c.SetLimits(ctx, o.limits)
+	}
+	if err != nil {
 		return err
 	}
-	memory, cpus, weight := c.Limits.Spell()
+	memory, cpus, weight, disk := c.Limits.Spell()
 	_, err = fmt.Printf("memory: %s\ncpus: %s\ncpu-weight: %s\n", cmp.Or(memory, "unlimited"), cmp.Or(cpus, "unlimited"), cmp.Or(weight, "default"))
+	if disk != "" {
+		_, err = fmt.Printf("disk: %s\n", disk)
+	}
 	return err
 }

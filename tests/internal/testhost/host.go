@@ -51,7 +51,7 @@ func Bare(repo string) (*Host, error) {
 		return nil, err
 	}
 	h.Work = h.scratch.Path
-	h.env = []string{"PATH=" + repo + "/bin:" + repo + "/tests/fixtures" + searchPath, "DEBIAN=" + guestTrees[0].Dir() + "/root"}
+	h.env = []string{"PATH=" + repo + "/bin:" + repo + "/tests/fixtures" + searchPath, "DEBIAN=" + guestTrees[0].Dir() + "/root", "KERNEL=" + vmTree.Dir() + "/root/vmlinuz", "SELF=" + h.Self}
 	h.boot = func() error {
 		// The shell reaps orphans while it waits.
 		if err := h.start(`mount -t tmpfs -o mode=755 tmpfs /run; sleep infinity; exit`); err != nil {

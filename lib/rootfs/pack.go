@@ -1,0 +1,35 @@
+package rootfs
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"os/exec"
+	"strconv"
+	"strings"
+	"syscall"
+
+	"sdme/lib/host"
+	"sdme/lib/text"
+)
+
+// Squash writes a folder's files into a new squashfs, at a level of zstd from 1 to 22.
+func (s Store) Squash(ctx context.Context, dir, file string, level int) error {
+	mksquashfs, err := host.Program("mksquashfs", "squashfs-tools")
+	if err != nil {
+		return err
+	}
+	cmd := exec.CommandContext(ctx, mksquashfs, dir, file, "-noappend", "-quiet", "-no-progress", "-no-recovery", "-exit-on-error",
+		"-comp", "zstd", "-Xcompression-level", strconv.Itoa(level))
+	cmd.Env, cmd.SysProcAttr = []string{}, &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL} // SOURCE_DATE_EPOCH would change the files' times
+	out, err := cmd.CombinedOutput()
+	if err != nil && strings.Contains(string(out), "No space left") {
+		err = syscall.ENOSPC
+	}
+	if err != nil {
+		return fmt.Errorf("mksquashfs: %w%s", err, text.Indented(strings.Split(string(out), "\n")))
+	} else if strings.Contains(string(out), "posix_acl") {
+		s.Containers.Notes.Warnf("squashfs has no ACLs, so those are left out")
+	}
+	return os.Chmod(file, 0o600)
+}

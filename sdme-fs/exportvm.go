@@ -1,0 +1,105 @@
+package main
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+
+	"golang.org/x/term"
+
+	"sdme/lib/cli"
+	"sdme/lib/fault"
+	"sdme/lib/name"
+	"sdme/lib/qemu"
+	"sdme/lib/terminal"
+	"sdme/lib/text"
+	"sdme/sdme-fs/internal/export"
+)
+
+// vmOptions are the flags of export --vm.
+type vmOptions struct {
+	export.VM
+	wanted bool
+}
+
+func (o *vmOptions) register(f *cli.Flags) {
+	o.Interfaces = 1
+	f.Group("Virtual machines")
+	f.Bool(&o.wanted, "vm", "make a raw disk that boots, and print the QEMU command for it")
+	f.Func("swap", "add a swap partition of `SIZE`", o.Swap.Set)
+	f.String(&o.Hostname, "hostname", "call the machine `H` (default: NAME)")
+	f.Func("dns", "use the name server `IP` (default: from DHCP)", func(value string) error {
+		address, err := netip.ParseAddr(value)
+		if o.DNS = append(o.DNS, address.WithZone("").String()); err != nil {
+			return fmt.Errorf("%q is not an address", value)
+		}
+		return nil
+	})
+	f.Func("net-ifaces", "give it `N` links with DHCP (default: 1)", func(value string) (err error) {
+		if o.Interfaces, err = strconv.Atoi(value); err != nil || o.Interfaces < 0 || o.Interfaces > 8 {
+			return fmt.Errorf("%q is not from 0 to 8", value)
+		}
+		return nil
+	})
+	f.Func("root-password", "set root's password to `P`, or with - read it from stdin", func(value string) error { o.Password = &value; return nil })
+	f.Func("ssh-key", "let root in with the public `KEY`, or those in a file", func(value string) error {
+		if content, err := text.ReadFile(value); err == nil {
+			value = content
+		}
+		if o.SSHKeys += strings.TrimSpace(value) + "\n"; !strings.Contains(value, " AAAA") || strings.Contains(value, "PRIVATE KEY") {
+			return errors.New("this is neither a public key nor a file of them")
+		}
+		return nil
+	})
+	f.Choice(&o.Install, "install-packages", "whether to add udev if it is missing (auto asks)", "auto", "yes", "no")
+}
+
+// check settles the options for a container or root filesystem of some name.
+func (o *vmOptions) check(flags *cli.Flags, subject string) error {
+	for _, flag := range strings.Fields("swap hostname dns net-ifaces root-password ssh-key install-packages") {
+		if flags.Given(flag) && !o.wanted {
+			return fault.Usagef("--%s goes with --vm", flag)
+		}
+	}
+	if !o.wanted {
+		return nil
+	}
+	o.Hostname = cmp.Or(o.Hostname, strings.TrimPrefix(subject, "fs:"))
+	if err := name.Check("host", strings.ReplaceAll(o.Hostname, ".", "-")); err != nil || o.Password == nil || *o.Password != "-" {
+		return err
+	}
+	var typed string
+	var err error
+	if terminal.Is(os.Stdin) {
+		fmt.Fprint(os.Stderr, "root's password: ")
+		line, failed := term.ReadPassword(0)
+		typed, err = string(line), failed
+		fmt.Fprintln(os.Stderr)
+	} else {
+		typed, err = text.Read(os.Stdin, "stdin")
+	}
+	if *o.Password, _, _ = strings.Cut(typed, "\n"); err == nil && *o.Password == "" {
+		return fault.Errorf("stdin has no password").Hint("for none at all, write: --root-password ''")
+	}
+	return err
+}
+
+func (o *vmOptions) printCommand(env *cli.Env, image string) error {
+	kernel, err := qemu.FindKernel(env.Config.VMKernel)
+	if err != nil {
+		env.Warnf("%v, so fill in VMLINUZ and INITRD", err)
+		kernel = qemu.Kernel{Path: "VMLINUZ", Initrd: "INITRD"}
+	}
+	if o.Password == nil && o.SSHKeys == "" {
+		env.Warnf("root has the password that it had in the tree, which is usually none that works; see --root-password")
+	}
+	if image, err = filepath.Abs(image); err == nil {
+		_, err = fmt.Println(text.Shell(o.Command(image, kernel)...))
+	}
+	return err
+}

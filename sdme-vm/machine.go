@@ -1,0 +1,193 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+
+	"sdme/lib/cli"
+	"sdme/lib/container"
+	"sdme/lib/fault"
+	"sdme/lib/host"
+	"sdme/lib/mount"
+	"sdme/lib/qemu"
+	"sdme/lib/size"
+	"sdme/lib/text"
+	"sdme/lib/tree"
+	"sdme/lib/txn"
+	"sdme/sdme-vm/internal/initramfs"
+	"sdme/sdme-vm/internal/wire"
+)
+
+// machine is a QEMU being put together. It gets files as descriptors, so no path needs escaping.
+type machine struct {
+	*exec.Cmd
+	memory size.Bytes
+	// console is the end of what QEMU and the kernel say, for when they fail.
+	console tail
+	helpers []*exec.Cmd
+}
+
+// tied has a process end with this one, and keeps the terminal's signals from it.
+func tied() *syscall.SysProcAttr {
+	return &syscall.SysProcAttr{Setsid: true, Pdeathsig: syscall.SIGKILL}
+}
+
+func newMachine(ctx context.Context, env *cli.Env, memory size.Bytes, cpus int) (*machine, error) {
+	native := qemu.Native()
+	program, err := host.Program(native.Program, native.Package)
+	if err != nil {
+		return nil, err
+	}
+	kernel, err := qemu.FindKernel(env.Config.VMKernel)
+	if err != nil {
+		return nil, err
+	}
+	initrd, err := initramfs.Open(ctx, filepath.Join(env.Config.Datadir, "cache", "initramfs"), kernel)
+	if err != nil {
+		return nil, err
+	}
+	m := &machine{Cmd: exec.Command(program, native.Flags...), memory: memory / size.MiB * size.MiB}
+	m.Stdout, m.Stderr, m.SysProcAttr = &m.console, &m.console, tied()
+	m.add("-nodefaults", "-no-user-config", "-display", "none", "-no-reboot", "-serial", "stdio",
+		"-sandbox", "on,obsolete=deny,elevateprivileges=deny,spawn=deny,resourcecontrol=deny",
+		"-m", fmt.Sprint(int64(m.memory), "B"), "-smp", strconv.Itoa(cpus), "-device", "virtio-serial-pci", "-device", "virtio-rng-pci",
+		"-kernel", kernel.Path, "-initrd", fmt.Sprint("/proc/self/fd/", m.pass(initrd)), "-append", "quiet panic=-1 reboot=t console="+native.Console)
+	return m, nil
+}
+
+func (m *machine) add(args ...string) { m.Args = append(m.Args, args...) }
+
+// pass returns QEMU's number for a file.
+func (m *machine) pass(f *os.File) int {
+	m.ExtraFiles = append(m.ExtraFiles, f)
+	return 2 + len(m.ExtraFiles)
+}
+
+func (m *machine) addDisk(path, serial, options string) error {
+	f, err := os.Open(path)
+	if err == nil {
+		m.add("-drive", fmt.Sprintf("id=%s,if=none,format=raw,file=/proc/self/fd/%d,%s", serial, m.pass(f), options), "-device", "virtio-blk-pci,drive="+serial+",serial="+serial)
+	}
+	return err
+}
+
+func (m *machine) addPort(name string) (*wire.Port, error) {
+	pair, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return nil, err
+	}
+	m.add("-chardev", fmt.Sprintf("socket,id=%s,fd=%d", name, m.pass(os.NewFile(uintptr(pair[0]), name))), "-device", "virtserialport,chardev="+name+",name="+name)
+	return &wire.Port{ReadWriter: os.NewFile(uintptr(pair[1]), name)}, nil
+}
+
+// share starts a virtiofsd for a folder. A read-only one is that on the host, and not just by the guest's leave.
+func (m *machine) share(tag string, bind container.Bind, scratch *txn.Txn) error {
+	if info, err := os.Stat(bind.Host); err != nil || !info.IsDir() {
+		return fault.Errorf("cannot share %s: it is not a folder", bind.Host).Hint("name one that exists")
+	}
+	program, err := host.Program("virtiofsd", "virtiofsd")
+	for _, dir := range []string{"/usr/libexec", "/usr/lib", "/usr/lib/qemu"} {
+		if err != nil && unix.Access(dir+"/virtiofsd", unix.X_OK) == nil {
+			program, err = dir+"/virtiofsd", nil
+		}
+	}
+	if err != nil {
+		return err
+	}
+	address := &net.UnixAddr{Name: tree.FDPath(scratch.File) + "/" + tag + ".socket"}
+	listener, err := net.ListenUnix("unix", address)
+	if err != nil {
+		return err
+	}
+	defer listener.Close()
+	conn, err := net.DialUnix("unix", nil, address)
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	theirs, err1 := listener.File()
+	ours, err2 := conn.File()
+	if err := cmp.Or(err1, err2); err != nil {
+		return err
+	}
+	defer theirs.Close()
+	const point = "/run/share" // in a mount namespace of its own, so that no path needs escaping
+	daemon := exec.Command(program, "--fd=3", "-o", "source="+point, "-o", "cache=auto")
+	daemon.ExtraFiles, daemon.Stderr, daemon.SysProcAttr = []*os.File{theirs}, &m.console, tied()
+	started := make(chan error, 1)
+	go func() {
+		started <- mount.Privately(func() error {
+			clone, err := mount.Clone(bind.Host)
+			if err == nil && bind.ReadOnly {
+				err = unix.MountSetattr(int(clone.Fd()), "", unix.AT_EMPTY_PATH|unix.AT_RECURSIVE, &unix.MountAttr{Attr_set: unix.MOUNT_ATTR_RDONLY})
+			}
+			if err == nil {
+				err = unix.Mount("tmpfs", "/run", "tmpfs", 0, "")
+			}
+			if err == nil {
+				err = cmp.Or(os.Mkdir(point, 0o700), mount.Attach(clone, point))
+			}
+			if err == nil {
+				err = daemon.Start()
+			}
+			if err != nil {
+				return err
+			}
+			started <- nil
+			return daemon.Wait() // it would be killed if this thread ended
+		})
+	}()
+	if err := <-started; err != nil {
+		return err
+	}
+	if m.helpers = append(m.helpers, daemon); len(m.helpers) == 1 {
+		m.add("-object", fmt.Sprint("memory-backend-memfd,id=memory,share=on,size=", int64(m.memory)), "-machine", "memory-backend=memory")
+	}
+	m.add("-chardev", fmt.Sprintf("socket,id=%s,fd=%d", tag, m.pass(ours)), "-device", "vhost-user-fs-pci,chardev="+tag+",tag="+tag)
+	return nil
+}
+
+func (m *machine) closeFiles() {
+	for _, f := range m.ExtraFiles {
+		f.Close()
+	}
+}
+
+func (m *machine) close() {
+	m.closeFiles()
+	for _, helper := range m.helpers {
+		_ = unix.Kill(-helper.Process.Pid, unix.SIGKILL) // it ends with QEMU, if that ever ran
+	}
+}
+
+// tail keeps the end of what is written to it.
+type tail struct {
+	mu   sync.Mutex
+	kept []byte
+}
+
+func (t *tail) Write(p []byte) (int, error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.kept = append(t.kept, p...)
+	t.kept = slices.Clone(t.kept[max(0, len(t.kept)-2000):])
+	return len(p), nil
+}
+
+func (t *tail) String() string {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return text.Indented(strings.Split(strings.ReplaceAll(string(t.kept), "\r", ""), "\n"))
+}

@@ -1,0 +1,152 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"os"
+	"path"
+	"path/filepath"
+	"strconv"
+	"unicode/utf8"
+
+	"sdme/lib/app"
+	"sdme/lib/cli"
+	"sdme/lib/container"
+	"sdme/lib/fault"
+	"sdme/lib/launch"
+	"sdme/lib/lock"
+	"sdme/lib/rootfs"
+	"sdme/lib/size"
+	"sdme/lib/terminal"
+	"sdme/lib/txn"
+	"sdme/sdme-vm/internal/wire"
+)
+
+type runOptions struct {
+	fs, state, user, dir string
+	memory, disk         size.Bytes
+	cpus                 int
+	env                  []string
+	binds                []container.Bind
+	network              bool
+}
+
+func runVerb() cli.Verb {
+	opts := runOptions{memory: size.GiB, cpus: 1}
+	return cli.Verb{
+		Name: "run", Summary: "Boot a kernel on a root filesystem, run one command, and power off",
+		Usage: "-r FS [OPTIONS] [-- COMMAND...]", Rest: cli.AfterArgs, RunsCommand: true,
+		About: `
+With no COMMAND it runs the image's own, or else a shell. No systemd boots. What the command
+writes goes to a disk that is thrown away, unless --state names it.`,
+		Examples: "sudo sdme vm run -r debian -- uname -r\nsudo sdme vm run -r debian --state work --network -b ~/src:/src",
+		Flags:    opts.register, Run: opts.run,
+	}
+}
+
+func (o *runOptions) register(f *cli.Flags) {
+	f.String(&o.fs, "r, fs", "run the root filesystem or app `FS`")
+	f.Func("memory", "give it `SIZE` of memory (default: 1G)", o.memory.Set)
+	f.Func("cpus", "give it `N` processors (default: 1)", func(value string) (err error) {
+		if o.cpus, err = strconv.Atoi(value); err != nil || o.cpus < 1 || o.cpus > 255 {
+			return fmt.Errorf("%q is not a whole number from 1 to 255", value)
+		}
+		return nil
+	})
+	f.String(&o.state, "state", "keep what it writes under `NAME`, for the next run")
+	f.Func("disk", "let it write up to `SIZE` (default: 16G)", o.disk.Set)
+	launch.RegisterEnv(f, &o.env)
+	f.Func("b, bind", "share a folder of the host, as `HOST:GUEST[:ro]`", func(value string) error {
+		bind, err := container.ParseBind(value)
+		o.binds = append(o.binds, bind)
+		return err
+	})
+	f.String(&o.user, "user", "run as `USER` (default: the image's)")
+	f.String(&o.dir, "w, workdir", "run in `DIR` (default: the image's)")
+	f.Bool(&o.network, "network", "give it a way out")
+}
+
+func (o *runOptions) run(ctx context.Context, env *cli.Env, _ []string) error {
+	switch {
+	case o.fs == "":
+		return fault.Usagef("name a root filesystem with -r")
+	case o.memory < 128*size.MiB, o.disk != 0 && o.disk < 32*size.MiB:
+		return fault.Usagef("a machine needs at least 128M of memory and 32M of disk")
+	}
+	store := rootfs.Store{Containers: env.Containers}
+	held, err := store.Lock(ctx, o.fs, lock.Shared)
+	if err != nil {
+		return err
+	}
+	defer held.Release()
+	job, err := o.job(store, env.Rest)
+	if err != nil {
+		return err
+	}
+	m, err := newMachine(ctx, env, o.memory, o.cpus)
+	if err != nil {
+		return err
+	}
+	defer m.close()
+	if err := env.Containers.Prepare("vms"); err != nil {
+		return err
+	}
+	scratch, err := txn.Begin(filepath.Join(env.Config.Datadir, "vms", "scratch"), "run")
+	if err != nil {
+		return err
+	}
+	defer scratch.Abort()
+	for i, bind := range o.binds {
+		job.Binds = append(job.Binds, wire.Bind{Tag: fmt.Sprint("bind", i), Target: bind.Container, ReadOnly: bind.ReadOnly})
+		if err := m.share(job.Binds[i].Tag, bind, scratch); err != nil {
+			return err
+		}
+	}
+	packed := store.Path(o.fs)
+	if !env.Containers.IsPacked(o.fs) {
+		env.Progressf("packing %s for this run; to do that once and for all: sdme fs pack %[1]s", o.fs)
+		packed = filepath.Join(scratch.Path, "packed")
+		err = store.Squash(ctx, store.Path(o.fs), packed, 1)
+	}
+	if err = cmp.Or(err, m.addDisk(packed, wire.RootDisk, "readonly=on")); err != nil {
+		return err
+	}
+	disk, release, err := states{env}.open(ctx, o.state, o.fs, o.disk, scratch.Path)
+	if err != nil {
+		return err
+	}
+	defer release()
+	if err := m.addDisk(disk, wire.StateDisk, "discard=unmap,cache="+map[bool]string{true: "unsafe", false: "writeback"}[o.state == ""]); err != nil {
+		return err
+	}
+	return m.run(ctx, job)
+}
+
+// job is the image's process, as far as the flags do not say otherwise.
+func (o *runOptions) job(store rootfs.Store, command []string) (job wire.Job, err error) {
+	meta, err1 := store.Meta(o.fs)
+	imported, err2 := store.App(o.fs)
+	if imported != nil {
+		meta.ImageConfig, job.Within = imported.Config, app.Root(imported.Name)
+	}
+	config, err := app.ParseConfig(meta.ImageConfig)
+	if err = cmp.Or(err1, err2, err); err != nil {
+		return job, err
+	}
+	job.App, job.Network, job.TTY = config.App(o.fs, ""), o.network, terminal.Is(os.Stdin) && terminal.Is(os.Stdout)
+	a := &job.App
+	if len(command) > 0 {
+		a.Argv = command
+	}
+	if job.TTY {
+		a.Env = app.Merge([]string{"TERM=" + cmp.Or(os.Getenv("TERM"), "xterm")}, a.Env)
+	}
+	a.Env, a.User, a.Dir, a.Hostname = app.Merge(a.Env, o.env), cmp.Or(o.user, a.User), path.Join("/", cmp.Or(o.dir, a.Dir)), cmp.Or(o.state, o.fs)
+	for _, word := range append([]string{a.Dir, a.User}, a.Argv...) {
+		if !utf8.ValidString(word) {
+			return job, fault.Errorf("%q is not UTF-8", word).Hint("pass such bytes through stdin")
+		}
+	}
+	return job, nil
+}

@@ -1,0 +1,153 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"os"
+	"path/filepath"
+
+	"golang.org/x/sys/unix"
+
+	"sdme/lib/cli"
+	"sdme/lib/fault"
+	"sdme/lib/host"
+	"sdme/lib/lock"
+	"sdme/lib/name"
+	"sdme/lib/size"
+	"sdme/lib/state"
+	"sdme/lib/tree"
+	"sdme/lib/txn"
+)
+
+// states are the disks that are kept between runs: vms/NAME/disk.img, beside a state file.
+type states struct{ *cli.Env }
+
+const diskFile = "/disk.img"
+
+func (s states) dir(name string) string { return filepath.Join(s.Config.Datadir, "vms", name) }
+
+func (s states) names() ([]string, error) { return name.InFolder(s.dir("")) }
+
+func (s states) rootfs(name string) (fs string, err error) {
+	_, err = state.Read(s.dir(name)+"/state", state.String("ROOTFS", &fs))
+	return fs, err
+}
+
+func (s states) lock(ctx context.Context, vm string) (*lock.Lock, error) {
+	if err := name.Check("state", vm); err != nil {
+		return nil, err
+	}
+	return lock.In(s.Config.Datadir).Take(ctx, "vms", vm, lock.Exclusive)
+}
+
+// open returns the path of a state's disk, made or grown if need be. One with no name lies in scratch.
+func (s states) open(ctx context.Context, name, fs string, wanted size.Bytes, scratch string) (disk string, release func(), err error) {
+	fresh := filepath.Join(scratch, "state")
+	if name == "" {
+		return fresh + diskFile, func() {}, makeState(ctx, fresh, fs, wanted)
+	}
+	held, err := s.lock(ctx, name)
+	if err != nil {
+		return "", nil, err
+	}
+	switch its, failed := s.rootfs(name); {
+	case tree.Absent(failed):
+		if err = makeState(ctx, fresh, fs, wanted); err == nil {
+			err = cmp.Or(txn.SyncPath(fresh+diskFile), txn.Move(fresh, s.dir(name)))
+		}
+	case failed == nil && its != fs:
+		err = fault.Errorf("the state %q holds changes to %q, and not to %q", name, its, fs).Hint("choose another name, or remove it: sdme vm rm %s", name)
+	default:
+		err = cmp.Or(failed, grow(ctx, s.dir(name)+diskFile, wanted))
+	}
+	if err != nil {
+		held.Release()
+	}
+	return s.dir(name) + diskFile, held.Release, err
+}
+
+func makeState(ctx context.Context, dir, fs string, wanted size.Bytes) error {
+	if err := os.Mkdir(dir, 0o700); err != nil {
+		return err
+	}
+	file, err := os.OpenFile(dir+diskFile, os.O_RDWR|os.O_CREATE, 0o600)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	return cmp.Or(host.MakeDisk(ctx, file, int64(cmp.Or(wanted, 16*size.GiB))), state.File{}.Write(dir+"/state", state.String("ROOTFS", &fs)))
+}
+
+func grow(ctx context.Context, disk string, wanted size.Bytes) error {
+	file, err := os.OpenFile(disk, os.O_RDWR, 0)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	info, err := file.Stat()
+	if err != nil || wanted == 0 || int64(wanted) == info.Size() {
+		return err
+	} else if int64(wanted) < info.Size() {
+		return fault.Errorf("the state's disk has %s, and cannot shrink", size.Bytes(info.Size())).Hint("leave out --disk")
+	}
+	return cmp.Or(file.Truncate(int64(wanted)), host.GrowDisk(context.WithoutCancel(ctx), file))
+}
+
+func lsVerb() cli.Verb {
+	type row struct {
+		Name    string `json:"name"`
+		Rootfs  string `json:"rootfs"`
+		Running bool   `json:"running"`
+		Disk    int64  `json:"disk"`
+		Used    int64  `json:"disk_used"`
+	}
+	var listing cli.Listing
+	return cli.Verb{
+		Name: "ls", Aliases: []string{"list"}, Summary: "List the kept states",
+		Usage: "[--json | --json-pretty | -q]", Examples: "sudo sdme vm ls", Flags: listing.Register,
+		Run: func(_ context.Context, env *cli.Env, _ []string) error {
+			s := states{env}
+			names, err := s.names()
+			if err != nil {
+				return err
+			}
+			var rows []row
+			for _, name := range names {
+				var st unix.Stat_t
+				fs, err := s.rootfs(name)
+				if err = cmp.Or(err, unix.Stat(s.dir(name)+diskFile, &st)); err != nil {
+					env.Warnf("%s: %v", name, err)
+				}
+				held, busy := lock.In(env.Config.Datadir).Try("vms", name, lock.Shared)
+				held.Release()
+				rows = append(rows, row{name, fs, errors.Is(busy, lock.ErrBusy), st.Size, st.Blocks * 512})
+			}
+			type column = cli.Column[row]
+			return cli.List(env, listing, rows,
+				column{Header: "NAME", Cell: func(r row) string { return r.Name }},
+				column{Header: "RUNNING", Cell: func(r row) string { return cli.Yes(r.Running) }},
+				column{Header: "DISK", Cell: func(r row) string { return size.Bytes(r.Used).Human() + "/" + size.Bytes(r.Disk).Human() }},
+				column{Header: "ROOTFS", Cell: func(r row) string { return r.Rootfs }})
+		},
+	}
+}
+
+func rmVerb() cli.Verb {
+	return cli.Verb{
+		Name: "rm", Summary: "Remove kept states", Usage: "NAME...", MinArgs: 1, MaxArgs: cli.Many, Examples: "sudo sdme vm rm work",
+		Run: func(ctx context.Context, env *cli.Env, names []string) error {
+			return cli.Each(ctx, env, names, func(name string) error {
+				held, err := states{env}.lock(ctx, name)
+				if err != nil && !errors.Is(err, lock.ErrNoRoom) {
+					return err
+				}
+				defer held.Release()
+				if _, err := os.Lstat(states{env}.dir(name)); err != nil {
+					return fault.Errorf("no state is named %q", name).Hint("list them with: sdme vm ls")
+				}
+				return txn.Discard(states{env}.dir(name))
+			})
+		},
+	}
+}
