@@ -8,6 +8,13 @@ VERBS   ?= $(patsubst sdme-%,%,$(notdir $(TOOLS)))
 # Every install needs the plumbing, and apps need theirs.
 HELPERS  = $(if $(filter fs kube,$(VERBS)),agent) $(if $(filter kube,$(VERBS)),probe)
 PROGRAMS = sdme $(sort $(addprefix sdme-,mount $(VERBS) $(HELPERS)))
+VERSION ?= $(shell sed -n 's/^var Version = "\(.*\)"/\1/p' lib/toolset/toolset.go)
+DIST    ?= dist
+ARCHES  ?= amd64 arm64
+FORMATS ?= deb rpm archlinux
+# The same source and Go give the same bytes, wherever they are built.
+BUILD    = '$(GO)' build -buildvcs=false -trimpath -gcflags='sdme/...=-l' -ldflags='-s -w -buildid= -X sdme/lib/toolset.Version=$(VERSION)'
+NFPM    := github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
 LINTER  := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 
 export PATH := $(dir $(GO)):$(PATH)
@@ -18,11 +25,11 @@ export RAPID_SEED ?= 1
 # What root builds in a user's checkout stays the user's to replace.
 GIVE_BACK = if [ "$$(id -u)" = 0 ]; then chown -R --reference=. bin; fi
 
-.PHONY: build help run test unit lint bench install uninstall clean
+.PHONY: build help run test unit lint bench install uninstall dist packages clean
 
 build: ## Build every tool into bin/
 	@test -n '$(GO)' || { echo 'Go is not installed; install it, or run: make GO=/path/to/go' >&2; exit 1; }
-	'$(GO)' build -buildvcs=false -trimpath -ldflags='-s -w' -o bin/ $(addprefix ./,sdme $(TOOLS))
+	$(BUILD) -o bin/ $(addprefix ./,sdme $(TOOLS))
 	@$(GIVE_BACK)
 
 help: ## List the targets
@@ -50,12 +57,27 @@ bench: build ## Compare with other tools in a test host; ROWS="boot exec" picks 
 	'$(GO)' run -buildvcs=false ./tests/cmd/in-test-host /opt/sdme/tests/bench/run $(ROWS)
 
 install: build ## Install into PREFIX, under DESTDIR; VERBS="new ps rm" picks verbs
-	@for p in $(PROGRAMS); do test -x bin/$$p || { echo "there is no verb $${p#sdme-}" >&2; exit 1; }; done
-	install -d '$(DESTDIR)$(BINDIR)'
-	install -m 755 $(addprefix bin/,$(PROGRAMS)) '$(DESTDIR)$(BINDIR)'
+	BINDIR='$(DESTDIR)$(BINDIR)' packaging/stage bin '$(DESTDIR)$(PREFIX)' $(PROGRAMS)
 
 uninstall: ## Remove the programs; containers and settings stay
 	cd '$(DESTDIR)$(BINDIR)' && rm -f $(PROGRAMS)
+	cd '$(DESTDIR)$(PREFIX)' && rm -f $(PROGRAMS:%=share/man/man1/%.1) \
+		share/bash-completion/completions/sdme share/zsh/site-functions/_sdme share/fish/vendor_completions.d/sdme.fish
+
+dist: $(ARCHES:%=cross-%) ## Write a release into dist/, in the layout that sdme upgrade reads
+	rm -rf '$(DIST)/$(VERSION)' && mkdir -p '$(DIST)/$(VERSION)'
+	for arch in $(ARCHES); do for p in $(PROGRAMS); do \
+		cp .cache/$$arch/$$p "$(DIST)/$(VERSION)/$$p-$$(echo $$arch | sed 's/amd64/x86_64/; s/arm64/aarch64/')-linux" || exit; done; done
+	cd '$(DIST)/$(VERSION)' && LC_ALL=C sh -c 'sha256sum sdme* > SHA256SUMS'
+	echo '{"tag_name": "v$(VERSION)"}' > '$(DIST)/latest.json'
+
+packages: build $(ARCHES:%=cross-%) ## Write deb, rpm and Arch packages into dist/packages/
+	GOBIN='$(CURDIR)/.cache' GOWORK=off '$(GO)' install $(NFPM)
+	for arch in $(ARCHES); do SOURCE_DATE_EPOCH=$${SOURCE_DATE_EPOCH:-$$(git log -1 --format=%ct 2>/dev/null || date +%s)} NFPM=.cache/nfpm \
+		packaging/packages .cache/$$arch $$arch '$(VERSION)' '$(DIST)/packages' $(FORMATS) || exit; done
+
+cross-%:
+	rm -rf .cache/$* && GOARCH=$* $(BUILD) -o .cache/$*/ ./sdme $(addprefix ./,$(filter $(addprefix %,$(filter-out sdme,$(PROGRAMS))),$(TOOLS)))
 
 clean: ## Remove what was built
 	rm -rf bin dist .cache

@@ -24,6 +24,7 @@ func main() {
 	var opts options
 	cli.Main(cli.Verb{
 		Name: "diff", Summary: "Show what a container changed",
+		Args:  "@state",
 		Usage: "NAME [OPTIONS] [-- PATH...]\nFROM..TO [OPTIONS] [-- PATH...]", MinArgs: 1, MaxArgs: cli.Many,
 		About: `
 Lists what was added (A), modified (M) and deleted (D) since the container was made, or

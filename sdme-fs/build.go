@@ -29,6 +29,7 @@ func buildVerb() cli.Verb {
 	opts := buildOptions{args: map[string]string{}}
 	return cli.Verb{
 		Name: "build", Summary: "Build a root filesystem from a Dockerfile, in a booted container",
+		Args:  "- @files",
 		Usage: "NAME FILE [OPTIONS]", MinArgs: 2, MaxArgs: 2,
 		About: `
 FILE is a single-stage Dockerfile, or a folder that has one. FROM takes a root filesystem

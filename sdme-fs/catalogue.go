@@ -87,6 +87,7 @@ func rmVerb() cli.Verb {
 	var all, force bool
 	return cli.Verb{
 		Name: "rm", Summary: "Remove root filesystems that no container uses",
+		Args:  "@fs",
 		Usage: "NAME... | --all  [-f]", MaxArgs: cli.Many, Examples: "sudo sdme fs rm ubuntu",
 		Flags: func(f *cli.Flags) {
 			f.Bool(&all, "a, all", "remove every one, after asking")

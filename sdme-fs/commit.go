@@ -15,6 +15,7 @@ func commitVerb() cli.Verb {
 	var force bool
 	return cli.Verb{
 		Name: "commit", Summary: "Make a root filesystem of a container's files",
+		Args:  "@state -",
 		Usage: "CONTAINER NAME [-f]", MinArgs: 2, MaxArgs: 2,
 		About:    "The hostname, machine ID, journal and masks that sdme gave the container are left out.\nOf a container that runs an imported app, it makes a new app on the same base.",
 		Examples: "sudo sdme fs commit dev my-tools",

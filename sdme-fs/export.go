@@ -22,6 +22,7 @@ func exportVerb() cli.Verb {
 	var opts exportOptions
 	return cli.Verb{
 		Name: "export", Summary: "Write a container or a root filesystem out as a folder, tar or disk",
+		Args:  "@state|fs:@fs @files",
 		Usage: "NAME|fs:NAME OUTPUT [OPTIONS]", MinArgs: 2, MaxArgs: 2,
 		About: `
 The format follows OUTPUT's extension: .tar, .tar.gz, .tar.bz2, .tar.xz, .tar.zst, .tar.lz4,

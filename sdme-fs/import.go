@@ -31,6 +31,7 @@ func importVerb() cli.Verb {
 	var opts importOptions
 	return cli.Verb{
 		Name: "import", Summary: "Make a root filesystem from an image, archive, folder or disk",
+		Args:  "@files",
 		Usage: "NAME SOURCE [OPTIONS]\nSOURCE [--name NAME] [OPTIONS]", MinArgs: 1, MaxArgs: 2,
 		About: `
 SOURCE is told by its content: a folder; a tar, plain or compressed with gzip, bzip2, xz,

@@ -12,6 +12,7 @@ import (
 func packVerb() cli.Verb {
 	return cli.Verb{
 		Name: "pack", Summary: "Turn root filesystems into one read-only, compressed file each",
+		Args:  "@fs",
 		Usage: "NAME...", MinArgs: 1, MaxArgs: cli.Many,
 		About:    "Containers that are made from it have to be stopped, and keep working afterwards.",
 		Examples: "sudo sdme fs pack debian",

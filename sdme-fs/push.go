@@ -17,6 +17,7 @@ func pushVerb() cli.Verb {
 	var opts pushOptions
 	return cli.Verb{
 		Name: "push", Summary: "Send a container or a root filesystem to a registry, as an OCI image",
+		Args:  "@state|fs:@fs -",
 		Usage: "NAME|fs:NAME REFERENCE [-f]", MinArgs: 2, MaxArgs: 2,
 		About:    "The image has one layer, and the settings that the root filesystem was imported or built with.\nPrints its reference by digest.",
 		Examples: "sudo sdme fs push fs:my-tools registry.example/team/tools:1",

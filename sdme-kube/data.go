@@ -42,7 +42,7 @@ func dataVerb(kind, plural string) cli.Verb {
 		Examples: run + " ls", Flags: o.listing.Register, Run: o.list,
 	}, {
 		Name: "rm", Summary: "Remove them; pods keep the values that they were made with", Usage: "NAME...", MinArgs: 1, MaxArgs: cli.Many,
-		Examples: run + " rm db",
+		Args: "@" + kind + "s", Examples: run + " rm db",
 		Run: func(ctx context.Context, env *cli.Env, names []string) error {
 			return cli.Each(ctx, env, names, func(name string) error { return store.Data{Env: env, Kind: kind}.Remove(ctx, name) })
 		},

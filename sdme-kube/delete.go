@@ -21,6 +21,7 @@ func deleteVerb() cli.Verb {
 	var opts deleteOptions
 	return cli.Verb{
 		Name: "delete", Aliases: []string{"rm"}, Summary: "Stop pods and remove them",
+		Args:  "@state",
 		Usage: "NAME... | -f FILE  [--force]", MaxArgs: cli.Many,
 		About:    "With -f, the manifest's secrets and config maps go too. Claims always stay: sdme prune --volumes removes them.",
 		Examples: "sudo sdme kube delete web\nsudo sdme kube delete -f app.yaml",

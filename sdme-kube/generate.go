@@ -72,6 +72,7 @@ type (
 func generateVerb() cli.Verb {
 	return cli.Verb{
 		Name: "generate", Summary: "Write Pod YAML for containers that run an imported app",
+		Args:  "@state",
 		Usage: "CONTAINER...", MinArgs: 1, MaxArgs: cli.Many,
 		About:    "Volumes and binds become hostPath volumes, so that the pod finds the same data on this machine.",
 		Examples: "sudo sdme kube generate web db > app.yaml",

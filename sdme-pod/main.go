@@ -120,6 +120,7 @@ func rmVerb() cli.Verb {
 	var all, force bool
 	return cli.Verb{
 		Name: "rm", Summary: "Remove pods", Usage: "NAME... | --all  [-f]", MaxArgs: cli.Many,
+		Args:     "@pods",
 		Examples: "sudo sdme pod rm shop",
 		Flags: func(f *cli.Flags) {
 			f.Bool(&all, "a, all", "remove every pod, after asking")

@@ -16,6 +16,7 @@ import (
 func netVerb() cli.Verb {
 	return cli.Verb{Name: "net", Summary: "Connect a pod, or disconnect it, while it runs", Verbs: []cli.Verb{{
 		Name: "attach", Summary: "Give a pod a link, an address and DNS",
+		Args:  "@pods veth|zone -",
 		Usage: "NAME veth\nNAME zone ZONE", MinArgs: 2, MaxArgs: 3,
 		Examples: "sudo sdme pod net attach shop veth\nsudo sdme pod net attach shop zone back",
 		Run: func(ctx context.Context, env *cli.Env, args []string) error {
@@ -27,6 +28,7 @@ func netVerb() cli.Verb {
 		},
 	}, {
 		Name: "detach", Summary: "Take a pod's link away", Usage: "NAME", MinArgs: 1, MaxArgs: 1,
+		Args:     "@pods",
 		Examples: "sudo sdme pod net detach shop",
 		Run: func(ctx context.Context, env *cli.Env, args []string) error {
 			return withPod(ctx, env, args[0], func(p *pod.Pod) error { return detach(ctx, env, p) })

@@ -136,6 +136,7 @@ func lsVerb() cli.Verb {
 func rmVerb() cli.Verb {
 	return cli.Verb{
 		Name: "rm", Summary: "Remove kept states", Usage: "NAME...", MinArgs: 1, MaxArgs: cli.Many, Examples: "sudo sdme vm rm work",
+		Args: "@vms",
 		Run: func(ctx context.Context, env *cli.Env, names []string) error {
 			return cli.Each(ctx, env, names, func(name string) error {
 				held, err := states{env}.lock(ctx, name)

@@ -4,33 +4,74 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
 	"strings"
 	"sync"
+	"syscall"
 	"time"
 
 	"sdme/lib/text"
 	"sdme/lib/toolset"
 )
 
-// overview lists the installed verbs, each in its own words.
-func overview() string {
-	verbs := toolset.Verbs()
+// listVerbs has a line for each installed verb that starts so, in its own words.
+func listVerbs(start, format string) string {
+	verbs := slices.DeleteFunc(toolset.Verbs(), func(verb string) bool { return !strings.HasPrefix(verb, start) })
 	lines := make([]string, len(verbs))
 	var asking sync.WaitGroup
 	for i, verb := range verbs {
 		asking.Go(func() {
 			if summary, shown := summarise(verb); shown {
-				lines[i] = strings.TrimRight(fmt.Sprintf("  %-10s %s", text.Printable(verb), summary), " ") + "\n"
+				lines[i] = strings.TrimRight(fmt.Sprintf(format, text.Printable(verb), summary), " ") + "\n"
 			}
 		})
 	}
 	asking.Wait()
-	return `Full systemd machines in under a second, with no daemon.
+	return strings.Join(lines, "")
+}
+
+const tagline = "Full systemd machines in under a second, with no daemon"
+
+func manual() string {
+	return toolset.ManHeader("sdme", tagline) + ".SH DESCRIPTION\n.nf\n" + toolset.Roff(strings.TrimPrefix(overview(), tagline+".")) +
+		"\n.fi\n.SH FILES\n.I /etc/sdme.conf\nhas the settings, and\n.I /var/lib/sdme\nthe data.\n" +
+		".SH SEE ALSO\nEach verb has a page, such as\n.BR sdme\\-new (1).\n"
+}
+
+// complete offers verbs, and leaves what follows one to its tool.
+func complete(words []string) {
+	for i := 0; i < len(words); i++ {
+		switch word, last := words[i], i == len(words)-1; {
+		case last && strings.HasPrefix(word, "-"):
+			for _, flag := range []string{"--config", "--help", "--verbose", "--version"} {
+				if strings.HasPrefix(flag, word) {
+					fmt.Println(flag)
+				}
+			}
+		case last:
+			fmt.Print(listVerbs(word, "%s\t%s"))
+		case word == "--config" && i+2 == len(words):
+			fmt.Println(toolset.CompleteFiles)
+			return
+		case word == "--config":
+			i++
+		case !strings.HasPrefix(word, "-") && word != "help":
+			// Someone else's tool might take the question for an order.
+			if tool, ok := toolset.Find(word); ok && toolset.Package(word) != "" {
+				_ = syscall.Exec(tool, slices.Concat([]string{tool, toolset.CompleteFlag}, words[:i], words[i+1:]), os.Environ()) // then nothing is offered
+			}
+			return
+		}
+	}
+}
+
+func overview() string {
+	return tagline + `.
 
 Usage: sdme [-v] [--config FILE] VERB ...
 
 Verbs:
-` + strings.Join(lines, "") + `
+` + listVerbs("", "  %-10s %s") + `
 Examples:
   sudo sdme new --rm     # a shell in a throw-away clone of this machine
   sudo sdme ps

@@ -23,6 +23,12 @@ func main() {
 		case flag == "--version" || flag == "-V":
 			fmt.Println("sdme", toolset.Version)
 			return
+		case flag == toolset.ManFlag:
+			fmt.Print(manual())
+			return
+		case flag == toolset.CompleteFlag:
+			complete(args[1:])
+			return
 		case flag == "--config" && len(args) == 1:
 			fail("--config needs a value", "write: --config FILE")
 		case flag == "--config":
@@ -44,7 +50,9 @@ func main() {
 		os.Exit(fault.WrongUsage)
 	}
 	tool, ok := toolset.Find(args[0])
-	if !ok {
+	if !ok && toolset.Package(args[0]) != "" {
+		fail(fmt.Sprintf("the verb %s is not installed", args[0]), toolset.HowToInstall(args[0]))
+	} else if !ok {
 		fail(fmt.Sprintf("%q is not a verb", args[0]), suggest(args[0]))
 	}
 	err := syscall.Exec(tool, append(append([]string{tool}, globals...), args[1:]...), os.Environ())

@@ -2,12 +2,15 @@
 package tests
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"strconv"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -44,6 +47,16 @@ func repo(t *testing.T) string {
 	return dir
 }
 
+// prepareInstall builds on this machine what a test host has no compiler for.
+var prepareInstall = sync.OnceValue(func() error {
+	cmd := exec.Command("tests/fixtures/prepare-install")
+	cmd.Dir = ".."
+	if out, err := cmd.CombinedOutput(); err != nil {
+		return fmt.Errorf("%w\n%s", err, out)
+	}
+	return nil
+})
+
 // TestScripts gives each transcript a fresh host, and runs TestOnHost there.
 func TestScripts(t *testing.T) {
 	testkit.NeedRoot(t)
@@ -57,6 +70,11 @@ func TestScripts(t *testing.T) {
 		for _, script := range append(anywhere, own...) {
 			t.Run(kind+"-"+strings.TrimSuffix(filepath.Base(script), ".txtar"), func(t *testing.T) {
 				t.Parallel()
+				if content, _ := os.ReadFile(script); bytes.HasPrefix(content, []byte("# prepare: install\n")) {
+					if err := prepareInstall(); err != nil {
+						t.Fatal(err)
+					}
+				}
 				host, err := boot(repo(t))
 				if err != nil {
 					t.Fatal(err)

@@ -67,7 +67,7 @@ func TestToolsAreSmallAndStatic(t *testing.T) {
 // layers lists lib's packages from the bottom up. Each may import only those before it.
 var layers = strings.Fields(`
 	testkit fault text size name caps toolset unitfile tree mount terminal systemd distro network idmap qemu
-	lock txn state config
+	lock txn state config release
 	app host pod container rootfs place session
 	progress fetch archive image
 	cli launch`)

@@ -13,7 +13,7 @@ import (
 )
 
 // Flags is a verb's flags. Each is declared by its names, such as "r, fs", and
-// a help text, in which a `WORD` in backquotes stands for the value.
+// a help text, in which a `WORD` in backquotes stands for the value. One with no help is hidden.
 type Flags struct {
 	set     *flag.FlagSet
 	all     []*definition
@@ -28,6 +28,7 @@ type definition struct {
 	apply              func(string) error
 	// optional decides whether the first of the following words is the value.
 	optional func(following []string) bool
+	choices  []string
 	given    bool
 }
 
@@ -97,7 +98,7 @@ func (f *Flags) Choice(v *string, names, help string, choices ...string) {
 		*v = s
 		return nil
 	})
-	if d.value == "" {
+	if d.choices = choices; d.value == "" {
 		d.value = strings.Join(choices, "|")
 	}
 }

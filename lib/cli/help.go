@@ -38,7 +38,9 @@ func help(name string, verb Verb, flags *Flags) string {
 			group = heading
 			fmt.Fprintf(&out, "\n%s:\n", group)
 		}
-		writeRow(&out, d.spelling(), d.help)
+		if d.help != "" {
+			writeRow(&out, d.spelling(), d.help)
+		}
 	}
 	if examples := verb.examples(); examples != "" {
 		out.WriteString("\nExamples:\n")

@@ -13,7 +13,9 @@ import (
 
 	"sdme/lib/fault"
 	"sdme/lib/host"
+	"sdme/lib/release"
 	"sdme/lib/session"
+	"sdme/lib/terminal"
 	"sdme/lib/text"
 	"sdme/lib/toolset"
 )
@@ -32,8 +34,12 @@ type Verb struct {
 	Flags func(*Flags)
 	// MinArgs and MaxArgs bound the arguments. MaxArgs may be Many.
 	MinArgs, MaxArgs int
-	Run              func(ctx context.Context, env *Env, args []string) error
-	Verbs            []Verb
+	// Args is how to complete each, with the last word standing for the rest. A word has choices
+	// between bars: text, - for none, @files, @settings, @tools, or the names in a folder of the data
+	// directory, as in @pods, fs:@fs or @state:.
+	Args  string
+	Run   func(ctx context.Context, env *Env, args []string) error
+	Verbs []Verb
 
 	// Rest says where Env.Rest begins.
 	Rest Rest
@@ -43,6 +49,8 @@ type Verb struct {
 	Rootless bool
 	// MendsConfig verbs run although the configuration has errors.
 	MendsConfig bool
+
+	unattended bool
 }
 
 // Many is the MaxArgs of a verb that takes any number.
@@ -77,6 +85,14 @@ func run(verb Verb, args []string) int {
 		return 0
 	}
 	env := &Env{name: "sdme " + verb.Name, configPath: os.Getenv("SDME_CONFIG")}
+	if len(args) == 1 && args[0] == toolset.ManFlag {
+		fmt.Print(env.manual(verb))
+		return 0
+	} else if len(args) > 0 && args[0] == toolset.CompleteFlag {
+		env.complete(verb, args[1:])
+		return 0
+	}
+	watched := verb.Summary != "" && verb.Name != "config" && verb.Name != "upgrade" && verb.Name != "doctor"
 	flags, args, err := env.parse(&verb, args)
 	if err == nil && env.help {
 		fmt.Print(help(env.name, verb, flags))
@@ -89,11 +105,27 @@ func run(verb Verb, args []string) int {
 	if err == nil {
 		err = env.load(verb.MendsConfig)
 	}
+	if err == nil && watched && !verb.unattended && !verb.Rootless && release.Watched(env.Config) {
+		defer env.watchReleases()()
+	}
 	if err == nil {
 		err = verb.Run(ctx, env, args)
 		env.Host.Close()
 	}
 	return env.conclude(ctx, verb, err)
+}
+
+// watchReleases starts the detached check if it is due. Its result shows what the last one found.
+func (e *Env) watchReleases() (banner func()) {
+	last := release.Last(e.Config)
+	if last.Due(e.Config) {
+		release.StartCheck(e.Config)
+	}
+	return func() {
+		if release.Compare(last.Latest, toolset.Version) > 0 && terminal.Is(os.Stdout) && terminal.Is(os.Stderr) {
+			e.Notef("sdme %s is out; get it with: sudo sdme upgrade (or: sudo sdme config set update_check.enabled no)", text.Printable(last.Latest))
+		}
+	}
 }
 
 // interruptible returns a context that the first signal cancels. The second has

@@ -60,6 +60,12 @@ type Config struct {
 	VMKernel           string
 	HardenedDropCaps   []string
 
+	Update struct {
+		Enabled                             bool
+		Interval                            time.Duration
+		VersionURL, BinaryURL, ChecksumsURL string
+	}
+
 	// hooks holds the distros.FAMILY.HOOK keys that are set.
 	hooks map[string][]string
 }

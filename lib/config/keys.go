@@ -2,6 +2,7 @@ package config
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 	"path/filepath"
 	"slices"
@@ -64,6 +65,11 @@ func (c *Config) keys() []key {
 		stringKey("default_export_fs", "ext4", &c.ExportFS, oneOf("ext4", "btrfs")),
 		sizeKey("default_export_free_space", "256M", &c.ExportFreeSpace),
 		stringKey("vm_kernel", "", &c.VMKernel, optional(folder)),
+		boolKey("update_check.enabled", "true", &c.Update.Enabled),
+		intKey("update_check.check_interval_hours", "24", &c.Update.Interval, time.Hour, 0),
+		stringKey("update_check.version_url", "", &c.Update.VersionURL, optional(secureURL())),
+		stringKey("update_check.binary_url_template", "", &c.Update.BinaryURL, optional(secureURL("{tool}"))),
+		stringKey("update_check.checksums_url_template", "", &c.Update.ChecksumsURL, optional(secureURL())),
 	}
 	for _, family := range []string{"debian", "fedora", "arch", "suse", "nixos", "unknown"} {
 		for _, hook := range []string{"import_prehook", "export_prehook", "export_vm_prehook"} {
@@ -198,6 +204,20 @@ func folder(s string) (string, error) {
 		return "", fmt.Errorf(`%q is not an absolute path below / without ".."`, s)
 	}
 	return filepath.Clean(s), nil
+}
+
+func secureURL(placeholders ...string) check {
+	return func(s string) (string, error) {
+		if !strings.HasPrefix(s, "https://") || strings.Contains(s, " ") {
+			return "", errors.New("this is not an https:// URL")
+		}
+		for _, placeholder := range placeholders {
+			if !strings.Contains(s, placeholder) {
+				return "", fmt.Errorf("the URL has no %s, as in https://HOST/{version}/{tool}-{arch}-linux", placeholder)
+			}
+		}
+		return s, nil
+	}
 }
 
 func registryHost(s string) (string, error) {

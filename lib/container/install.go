@@ -53,7 +53,7 @@ func (c *Container) installUnits() (err error) {
 		if kind := map[uint32]string{unix.S_IFCHR: "char", unix.S_IFBLK: "block"}[st.Mode&unix.S_IFMT]; kind != "" {
 			at.devices = append(at.devices, fmt.Sprintf("/dev/%s/%d:%d", kind, unix.Major(st.Rdev), unix.Minor(st.Rdev)))
 		} else if c.Userns {
-			err := c.checkShift(bind.Host)
+			err := c.IDs.CanShift(bind.Host)
 			if at.shifted[bind.Host] = err == nil; err != nil {
 				c.store.Notes.Warnf("%v; inside, its files belong to nobody", err)
 			}

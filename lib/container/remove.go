@@ -45,19 +45,24 @@ func (c *Container) erase() error {
 
 // Sweep finishes what a killed create or rm left half done, and lists the folders that it removes.
 func (s *Store) Sweep(ctx context.Context) (removed []string, err error) {
-	entries, _ := os.ReadDir(s.path("containers")) // no folder, no leftovers
-	for _, entry := range entries {
-		c := &Container{store: s, Spec: Spec{Name: entry.Name()}}
-		if name.Check("container", c.Name) != nil || s.exists(c.Name) {
-			continue
-		}
+	for _, dir := range s.Unfinished() {
+		c := &Container{store: s, Spec: Spec{Name: filepath.Base(dir)}}
 		held, busy := s.locks().Try("containers", c.Name, lock.Exclusive)
 		if busy == nil && !s.exists(c.Name) && ctx.Err() == nil {
-			removed, err = append(removed, c.Dir()), errors.Join(err, c.erase())
+			removed, err = append(removed, dir), errors.Join(err, c.erase())
 		}
 		held.Release()
 	}
 	return removed, err
+}
+
+// Unfinished lists the folders of containers that are being made or removed, or were.
+func (s *Store) Unfinished() (dirs []string) {
+	names, _ := name.InFolder(s.path("containers")) // no folder, no leftovers
+	for _, n := range slices.DeleteFunc(names, s.exists) {
+		dirs = append(dirs, s.path("containers", n))
+	}
+	return dirs
 }
 
 // StagingFolders lists the folders of the data directory in which work is staged.

@@ -26,7 +26,7 @@ func (c *Container) warningsFile() string { return filepath.Join(c.Dir(), "warni
 // MountRoot assembles the container's root for a boot. The host's name servers
 // are in the file resolvConf.
 func (c *Container) MountRoot(ctx context.Context, resolvConf string) error {
-	if err := cmp.Or(c.Damage(), c.checkProfile()); err != nil {
+	if err := cmp.Or(c.Damage(), CheckProfile(c.AppArmorProfile)); err != nil {
 		return err
 	}
 	// An upper layer bears one mount at a time, and a verb may be reading this one.

@@ -145,21 +145,21 @@ func (s *Security) denyGroups(f *unitfile.File) {
 	}
 }
 
-// checkProfile refuses a profile that is not loaded. Where AppArmor is off,
+// CheckProfile refuses a profile that is not loaded. Where AppArmor is off,
 // systemd would start the container without it, and without a word.
-func (s *Security) checkProfile() error {
-	if s.AppArmorProfile == "" {
+func CheckProfile(profile string) error {
+	if profile == "" {
 		return nil
 	}
 	loaded, err := os.ReadFile("/sys/kernel/security/apparmor/profiles")
-	if strings.Contains("\n"+string(loaded), "\n"+s.AppArmorProfile+" (") {
+	if strings.Contains("\n"+string(loaded), "\n"+profile+" (") {
 		return nil
 	}
-	problem := fault.Errorf("the AppArmor profile %s is not loaded", s.AppArmorProfile)
+	problem := fault.Errorf("the AppArmor profile %s is not loaded", profile)
 	if err != nil {
 		problem = fault.Errorf("%w, and AppArmor is not enabled in this kernel", problem)
 	}
-	if s.AppArmorProfile != DefaultProfile {
+	if profile != DefaultProfile {
 		return problem.Hint("load it: apparmor_parser -r FILE")
 	}
 	return problem.Hint("sdme config apparmor-profile > /etc/apparmor.d/sdme-default && apparmor_parser -r /etc/apparmor.d/sdme-default")

@@ -96,7 +96,7 @@ func (c *Container) prepareBoot(ctx context.Context, bus *systemd.Conn) error {
 	if err := c.checkBinds(); err != nil {
 		return err
 	}
-	if err := cmp.Or(c.checkProfile(), c.fitDisk(ctx)); err != nil {
+	if err := cmp.Or(CheckProfile(c.AppArmorProfile), c.fitDisk(ctx)); err != nil {
 		return err
 	}
 	w, err := c.LoadWorkload()
@@ -105,7 +105,7 @@ func (c *Container) prepareBoot(ctx context.Context, bus *systemd.Conn) error {
 	}
 	programs, err := helpers(w)
 	for _, a := range w.Apps {
-		err = cmp.Or(err, (&Security{AppArmorProfile: a.AppArmorProfile}).checkProfile())
+		err = cmp.Or(err, CheckProfile(a.AppArmorProfile))
 	}
 	if err != nil {
 		return err

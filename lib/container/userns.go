@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -40,20 +41,6 @@ func (c *Container) claimIDs(ctx context.Context) (*lock.Lock, error) {
 		c.store.Notes.Warnf("%v\nso the first start copies every file of %s, to give it another owner", problem, cmp.Or(c.Rootfs, "/"))
 	}
 	return held, nil
-}
-
-func (c *Container) checkLayersShift() error {
-	paths := []string{c.store.path("containers")}
-	if c.IsClone() {
-		paths = append(paths, "/")
-	}
-	for _, id := range c.KubeImages {
-		paths = append(paths, c.store.ImageRoot(id))
-	}
-	for _, fs := range c.RootFilesystems() {
-		paths = append(paths, c.store.path("fs", fs))
-	}
-	return c.checkShift(paths...)
 }
 
 // takenIDs lists the ranges of all containers: ours, however damaged, those of
@@ -102,29 +89,6 @@ func (s *Store) takenIDs(ctx context.Context) (taken []idmap.Range) {
 	return taken
 }
 
-// checkShift fails unless all of the paths can be idmapped.
-func (c *Container) checkShift(paths ...string) error {
-	namespace, err := c.IDs.Namespace()
-	if err != nil {
-		return err
-	}
-	defer namespace.Close()
-	for _, path := range paths {
-		var shifted *os.File
-		if filepath.Dir(path) == c.store.path("fs") && isFile(path) {
-			if shifted, err = mount.File(path, false); err == nil {
-				err = idmap.Shift(shifted, namespace)
-			}
-		} else {
-			shifted, err = idmap.Shifted(path, namespace)
-		}
-		if shifted.Close(); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
 // nestedBinds are what a container needs to run containers. Their storage is
 // kept off the overlay, on which no other overlay can write.
 func (c *Container) nestedBinds() (binds []Bind) {
@@ -165,5 +129,30 @@ func (c *Container) OpenSysctls(ctx context.Context) error {
 		return mount.InNamespaces([]string{l.Path("ns/mnt")}, func() error {
 			return unix.MountSetattr(int(sysctls.Fd()), "", unix.AT_EMPTY_PATH, &unix.MountAttr{Attr_clr: unix.MOUNT_ATTR_RDONLY})
 		})
+	})
+}
+
+// checkLayersShift fails unless all that the layers are on can be idmapped.
+func (c *Container) checkLayersShift() error {
+	paths := []string{c.store.path("containers"), c.Base()}
+	for _, layer := range c.appLayers("") {
+		paths = append(paths, layer.Lower)
+	}
+	if len(c.imageFiles()) == 0 {
+		return c.IDs.CanShift(paths...)
+	}
+	// The container has no folder yet to attach a packed one in, and nothing sees this namespace.
+	return mount.Privately(func() error {
+		for _, file := range c.imageFiles() {
+			detached, err := mount.File(file, false)
+			if err != nil {
+				return err
+			}
+			point := c.store.path("state")
+			if err := cmp.Or(mount.Attach(detached, point), detached.Close(), c.IDs.CanShift(point), unix.Unmount(point, unix.MNT_DETACH)); err != nil {
+				return err
+			}
+		}
+		return c.IDs.CanShift(slices.DeleteFunc(paths, func(path string) bool { return strings.HasPrefix(path, "/proc/") })...)
 	})
 }

@@ -46,7 +46,7 @@ func (h *Host) prepareNetworkd() error {
 	if _, err := os.Stat(h.Path(managerTarget)); err == nil {
 		return nil // the embedded manager's has only our files
 	}
-	if claim := network.ForeignClaim("/etc/systemd/network", "/run/systemd/network", "/usr/local/lib/systemd/network", "/usr/lib/systemd/network"); claim != "" {
+	if claim := network.ForeignClaim(network.NetworkdFolders()...); claim != "" {
 		return fault.Errorf("this network needs systemd-networkd on the host, but with %s that would also take over other links", claim).
 			Hint("remove that file, or start it yourself: systemctl enable --now systemd-networkd")
 	}

@@ -58,20 +58,12 @@ func Shifted(path string, namespace *os.File) (*os.File, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := Shift(clone, namespace); err != nil {
+	err = unix.MountSetattr(int(clone.Fd()), "", unix.AT_EMPTY_PATH, &unix.MountAttr{Attr_set: unix.MOUNT_ATTR_IDMAP, Userns_fd: uint64(namespace.Fd())})
+	if err != nil {
 		clone.Close()
-		return nil, err
+		return nil, fmt.Errorf("the kernel cannot shift the owners on the filesystem of %s: %w", path, err)
 	}
 	return clone, nil
-}
-
-// Shift does that to a mount that has never been attached.
-func Shift(detached, namespace *os.File) error {
-	err := unix.MountSetattr(int(detached.Fd()), "", unix.AT_EMPTY_PATH, &unix.MountAttr{Attr_set: unix.MOUNT_ATTR_IDMAP, Userns_fd: uint64(namespace.Fd())})
-	if err != nil {
-		return fmt.Errorf("the kernel cannot shift the owners on the filesystem of %s: %w", detached.Name(), err)
-	}
-	return nil
 }
 
 // AsRoot runs fn so that the files it makes are the namespace's root's. A
@@ -141,4 +133,21 @@ func (r Range) translate(e *tree.Entry, to func(uint32) uint32) {
 		}
 		e.Xattrs[name] = string(data)
 	}
+}
+
+// CanShift fails unless all of the paths can be idmapped.
+func (r Range) CanShift(paths ...string) error {
+	namespace, err := r.Namespace()
+	if err != nil {
+		return err
+	}
+	defer namespace.Close()
+	for _, path := range paths {
+		shifted, err := Shifted(path, namespace)
+		if err != nil {
+			return err
+		}
+		shifted.Close()
+	}
+	return nil
 }

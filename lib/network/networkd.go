@@ -47,3 +47,8 @@ func isHarmless(network string) bool {
 		return !slices.ContainsFunc([]string{"ve-", "vb-", "vz-", "vt-", "ns-", "6rd-"}, func(prefix string) bool { return strings.HasPrefix(name, prefix) })
 	})
 }
+
+// NetworkdFolders are where systemd-networkd looks, in order of precedence.
+func NetworkdFolders() []string {
+	return []string{"/etc/systemd/network", "/run/systemd/network", "/usr/local/lib/systemd/network", "/usr/lib/systemd/network"}
+}

@@ -15,7 +15,7 @@ import (
 func findTool() (string, error) {
 	tool, ok := toolset.Find("pod")
 	if !ok {
-		return "", fault.Errorf("sdme-pod is not installed").Hint("add it: make install VERBS=pod")
+		return "", fault.Errorf("sdme-pod is not installed").Hint("%s", toolset.HowToInstall("pod"))
 	}
 	return tool, nil
 }

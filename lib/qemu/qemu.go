@@ -3,6 +3,7 @@ package qemu
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/binary"
 	"io"
 	"os"
@@ -37,7 +38,8 @@ func Native() Machine {
 	if able && unix.Access("/dev/kvm", unix.R_OK|unix.W_OK) == nil {
 		m.Flags = append(m.Flags, "-accel", "kvm", "-accel", "tcg", "-cpu", "max")
 	} else {
-		m.Flags = append(m.Flags, "-accel", "tcg", "-cpu", "max")
+		// These features make a real processor faster, and an emulated one far slower.
+		m.Flags = append(m.Flags, "-accel", "tcg", "-cpu", cmp.Or(map[string]string{"amd64": "max,-erms,-fsrm,-la57"}[runtime.GOARCH], "max,pauth=off"))
 	}
 	return m
 }

@@ -9,8 +9,8 @@ import (
 	"strings"
 )
 
-// Version is the release that every tool reports.
-const Version = "0.1.0"
+// Version is the release that every tool reports. Only the linker changes it.
+var Version = "0.1.0"
 
 // SummaryFlag asks a tool for its line in the help. Plumbing answers with nothing.
 const SummaryFlag = "--sdme-summary"

@@ -25,6 +25,7 @@ func main() {
 	var opts options
 	cli.Main(cli.Verb{
 		Name: "cp", Summary: "Copy files between the host, containers and root filesystems",
+		Args:  "@state:|fs:@fs:|@files",
 		Usage: "SRC DST [-f]", MinArgs: 2, MaxArgs: 2,
 		About: `
 Each side is a path of the host, NAME:/path in a container, running or stopped, or

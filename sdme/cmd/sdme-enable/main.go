@@ -11,6 +11,7 @@ import (
 func main() {
 	cli.Main(cli.Verb{
 		Name: "enable", Summary: "Start containers whenever the host boots",
+		Args:  "@state",
 		Usage: "NAME...", MinArgs: 1, MaxArgs: cli.Many,
 		About:    "Where PID 1 is not systemd, sdme host up starts the enabled containers.",
 		Examples: "sudo sdme enable web db",

@@ -15,6 +15,7 @@ func main() {
 	var opts options
 	cli.Main(cli.Verb{
 		Name: "exec", Summary: "Run a command in a running container",
+		Args:  "@state",
 		Usage: "NAME [OPTIONS] [--] COMMAND...", MinArgs: 1, MaxArgs: 1, Rest: cli.AfterArgs, RunsCommand: true,
 		About: `
 The exit code is the command's, or 125 if sdme failed, 126 if the command cannot be

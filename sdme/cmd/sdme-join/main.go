@@ -20,6 +20,7 @@ func main() {
 	var opts options
 	cli.Main(cli.Verb{
 		Name: "join", Summary: "Log in to a container",
+		Args:  "@state",
 		Usage: "NAME [OPTIONS] [--] [COMMAND...]", MinArgs: 1, MaxArgs: 1, Rest: cli.AfterArgs, RunsCommand: true,
 		About: `
 Runs the user's login shell, or the command, in a login session. If the container's

@@ -25,6 +25,7 @@ func main() {
 	var opts options
 	cli.Main(cli.Verb{
 		Name: "logs", Summary: "Show a container's journal",
+		Args:  "@state",
 		Usage: "NAME [--host | --oci [APP]] [JOURNALCTL ARGS...]", MinArgs: 1, MaxArgs: 1, Rest: cli.AfterArgs, RunsCommand: true,
 		About: `
 Works on running and stopped containers. For one that never booted it shows what

@@ -19,6 +19,7 @@ func main() {
 	var opts options
 	cli.Main(cli.Verb{
 		Name: "restart", Summary: "Stop containers and start them again",
+		Args:  "@state",
 		Usage: "NAME... | --all  [--term | --kill]", MaxArgs: cli.Many,
 		Examples: "sudo sdme restart web\nsudo sdme restart --all --kill",
 		Flags:    opts.register, Run: opts.run,

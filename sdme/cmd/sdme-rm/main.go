@@ -16,6 +16,7 @@ func main() {
 	var opts options
 	cli.Main(cli.Verb{
 		Name: "rm", Summary: "Remove containers, and all that they changed",
+		Args:  "@state",
 		Usage: "NAME... | --all  [-f]", MaxArgs: cli.Many,
 		About: `
 A running container is stopped first. It is shut down cleanly if it can write to the host

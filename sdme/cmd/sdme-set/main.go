@@ -17,6 +17,7 @@ func main() {
 	var opts options
 	cli.Main(cli.Verb{
 		Name: "set", Summary: "Replace a container's limits, at once if it runs",
+		Args:  "@state",
 		Usage: "NAME [--memory SIZE] [--cpus N] [--cpu-weight W] [--disk SIZE]", MinArgs: 1, MaxArgs: 1,
 		About:    "A limit that is not given is removed, unless only --disk is given. That grows the disk of a\ncontainer that was made with one. Prints the limits that now hold.",
 		Examples: "sudo sdme set web --memory 2G --cpus 1.5\nsudo sdme set web    # no limits",

@@ -18,6 +18,7 @@ func main() {
 	var opts options
 	cli.Main(cli.Verb{
 		Name: "start", Summary: "Boot containers",
+		Args:  "@state",
 		Usage: "NAME... | --all", MaxArgs: cli.Many,
 		About: `
 Returns when each container has booted. One that is still booting when the time is up

@@ -18,6 +18,7 @@ func main() {
 	var opts options
 	cli.Main(cli.Verb{
 		Name: "stop", Summary: "Shut containers down",
+		Args:  "@state",
 		Usage: "NAME... | --all  [--term | --kill]", MaxArgs: cli.Many,
 		About: `
 Asks each container to power off, and returns when its processes and mounts are gone.

@@ -1,0 +1,60 @@
+package main
+
+import (
+	"context"
+	"slices"
+	"sync"
+
+	"sdme/lib/text"
+	"sdme/lib/toolset"
+	"sdme/lib/txn"
+)
+
+func (e *exam) config(context.Context) {
+	if e.ConfigError != nil {
+		e.reportError("config", fail, e.ConfigError)
+	} else {
+		e.report("config", ok, "", "%s", e.Config.Path)
+	}
+}
+
+func (e *exam) tools(ctx context.Context) {
+	verbs := slices.DeleteFunc(toolset.Verbs(), func(verb string) bool { return toolset.Package(verb) == "" })
+	others := make([]string, len(verbs))
+	var asking sync.WaitGroup
+	for i, verb := range verbs {
+		asking.Go(func() {
+			path, _ := toolset.Find(verb)
+			if version := versionOf(ctx, path); version != toolset.Version {
+				others[i] = path + " is " + version
+			}
+		})
+	}
+	asking.Wait()
+	switch others = slices.DeleteFunc(others, func(s string) bool { return s == "" }); {
+	case !slices.Contains(verbs, "mount"):
+		e.report("tools", fail, toolset.HowToInstall("mount"), "sdme-mount is missing, so no container starts")
+	case len(others) > 0:
+		e.report("tools", warn, "bring them to one release: sdme upgrade, your package manager or make install", "this is %s, but %s", toolset.Version, text.And(others))
+	default:
+		e.report("tools", ok, "", "%d of version %s", len(verbs), toolset.Version)
+	}
+}
+
+func (e *exam) leftovers(context.Context) {
+	left := e.Containers.Unfinished()
+	for _, dir := range e.Containers.StagingFolders() {
+		_ = txn.Stale(dir, func(path string) error { left = append(left, path); return nil }) // storage has judged the folder
+	}
+	if len(left) > 0 {
+		e.report("leftovers", warn, "sdme fs gc", "interrupted commands have left %s", text.And(left))
+	} else {
+		e.report("leftovers", ok, "", "none")
+	}
+	containers, _ := e.Containers.List() // likewise
+	for _, c := range containers {
+		if err := c.Damage(); err != nil {
+			e.reportError("containers", warn, err)
+		}
+	}
+}
