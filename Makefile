@@ -5,8 +5,8 @@ GO      ?= $(shell packaging/find-go)
 MODULES := $(patsubst %/go.mod,%,$(wildcard */go.mod))
 TOOLS   := $(wildcard sdme/cmd/sdme-* sdme-*)
 VERBS   ?= $(patsubst sdme-%,%,$(notdir $(TOOLS)))
-# Every install needs the plumbing, and apps need theirs.
-HELPERS  = $(if $(filter fs kube,$(VERBS)),agent) $(if $(filter kube,$(VERBS)),probe)
+# Every install needs the plumbing, and some verbs have their own.
+HELPERS  = $(if $(filter exec fs kube,$(VERBS)),agent) $(if $(filter kube,$(VERBS)),probe)
 PROGRAMS = sdme $(sort $(addprefix sdme-,mount $(VERBS) $(HELPERS)))
 VERSION ?= $(shell sed -n 's/^var Version = "\(.*\)"/\1/p' lib/toolset/toolset.go)
 DIST    ?= dist

@@ -15,10 +15,11 @@ import (
 
 	"sdme/lib/fault"
 	"sdme/lib/text"
+	"sdme/lib/toolset"
 	"sdme/lib/tree"
 )
 
-// A client sends the agent one byte with three descriptors, a Request, and then a number
+// The agent greets with one byte, and from then on does not hang up unasked. A client sends it one byte with three descriptors, a Request, and then a number
 // for each signal. The agent answers with one Reply, and kills the command if the client
 // hangs up before that.
 
@@ -28,6 +29,8 @@ type Request struct {
 	Argv, Env []string
 	User, Dir string
 	TTY       bool
+	// Planned stands for all that, for a command beside no app.
+	Planned *Process `json:",omitempty"`
 }
 
 // Reply is how it ended.
@@ -52,6 +55,12 @@ var ErrAgentGone = errors.New("the app stopped while the command ran")
 // Socket is where an app's agent listens.
 func Socket(name string) string { return Dir(name) + "/socket" }
 
+// CommandSocket is where the agent of plain exec listens. One of another release is not found.
+func CommandSocket() string { return "/run/sdme-agent/" + toolset.Version }
+
+// GraceToEnd is how long a command has between a polite signal and SIGKILL.
+const GraceToEnd = 3 * time.Second
+
 // Client is a connection to an agent, for one command.
 type Client struct{ conn *net.UnixConn }
 
@@ -63,7 +72,14 @@ func Dial(root *tree.Root, socket string) (*Client, error) {
 	}
 	defer handle.Close()
 	conn, err := net.DialUnix("unix", nil, &net.UnixAddr{Name: tree.FDPath(handle)})
-	return &Client{conn}, err
+	if err != nil {
+		return nil, err
+	}
+	_ = conn.SetReadDeadline(time.Now().Add(10 * time.Second))
+	if _, err := conn.Read(make([]byte, 1)); err != nil {
+		return nil, errors.Join(err, conn.Close())
+	}
+	return &Client{conn}, conn.SetReadDeadline(time.Time{})
 }
 
 // Close hangs up.
@@ -110,6 +126,9 @@ type Call struct {
 // Answer reads a client's call, and replies with what run returns.
 func Answer(conn *net.UnixConn, run func(*Call) (int, error)) error {
 	defer conn.Close()
+	if _, err := conn.Write([]byte{'\n'}); err != nil {
+		return err
+	}
 	rights := make([]byte, unix.CmsgSpace(3*4))
 	_, n, _, _, err := conn.ReadMsgUnix(make([]byte, 1), rights)
 	if err != nil {

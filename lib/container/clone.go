@@ -85,12 +85,6 @@ func (s *seeder) disownHost(private []string) {
 		s.symlink(target, unitDir+"/dbus.service")
 		s.symlink("/usr/lib/systemd/system/dbus.socket", unitDir+"/sockets.target.wants/dbus.socket")
 	}
-	// The host's caches match its /usr, so the boot need not rebuild them.
-	if usr, err := s.base.Stat("/usr"); err == nil {
-		for _, stamp := range []string{"/etc/.updated", "/var/.updated"} {
-			s.write(stamp, fmt.Sprintf("TIMESTAMP_NSEC=%d\n", usr.Mtim.Nano()), 0o644)
-		}
-	}
 }
 
 // startupDirs lists where a host keeps what it starts, besides /etc/systemd/system.

@@ -52,7 +52,7 @@ func (c *Container) Anonymous(view *tree.Root) (tree.Edits, error) {
 	}
 	// Empty, this file asks for a new ID. Absent, it would also ask for first-boot set-up.
 	edits[at("/etc/machine-id")] = tree.FileEdit("", 0o444)
-	for _, path := range []string{"/var/lib/systemd/random-seed", "/var/lib/systemd/credential.secret"} {
+	for _, path := range []string{"/var/lib/systemd/random-seed", "/var/lib/systemd/credential.secret", "/etc/.updated", "/var/.updated"} {
 		edits[at(path)] = tree.Edit{}
 	}
 	for dir, prefix := range map[string]string{"/var/log/journal": "", "/var/tmp": "systemd-private-", "/tmp": "systemd-private-"} {

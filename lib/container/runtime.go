@@ -22,16 +22,17 @@ import (
 	"sdme/lib/tree"
 )
 
-// runtimeDir holds the units, programs and secrets of a running container's apps. They are
+// runtimeDir holds a running container's masks of generators, and its apps' units, programs and secrets.
+// They are
 // bound under its /run, so that no layer has them, and no export.
 func (c *Container) runtimeDir() string { return filepath.Join(c.Dir(), "runtime") }
 
 // runtimeFlags has nspawn show that folder, whose files have the container's own IDs.
 func (s *Spec) runtimeFlags(dir string) (flags []string) {
-	if len(s.AppNames()) == 0 {
-		return nil
+	binds := []Bind{{Host: dir + "/generators", Container: "/run/systemd/system-generators"}}
+	if len(s.AppNames()) > 0 {
+		binds = append(binds, Bind{Host: dir, Container: app.Runtime}, Bind{Host: dir + "/units", Container: "/run/systemd/system.attached"})
 	}
-	binds := []Bind{{Host: dir, Container: app.Runtime}, {Host: dir + "/units", Container: "/run/systemd/system.attached"}}
 	if s.appLeaves() {
 		binds = append(binds, Bind{Host: filepath.Dir(pod.Namespace(s.AppPod)), Container: app.PodDir})
 	}
@@ -78,7 +79,7 @@ func (s *Spec) place(a app.App) app.App {
 // writeRuntime makes the runtime folder afresh, so that each start has this version's agent and units.
 func (c *Container) writeRuntime() error {
 	w, err := c.LoadWorkload()
-	if err != nil || len(w.Apps) == 0 {
+	if err != nil {
 		return err
 	}
 	programs, err := helpers(w)
@@ -102,6 +103,9 @@ func (c *Container) writeRuntime() error {
 		}
 		file := func(path string, content []byte, mode uint32, gid int) {
 			put(tree.Entry{Path: path, Mode: unix.S_IFREG | mode, GID: gid, Size: int64(len(content))}, bytes.NewReader(content))
+		}
+		for _, generator := range idleGenerators {
+			put(tree.Entry{Path: "/generators/systemd-" + generator + "-generator", Mode: unix.S_IFLNK | 0o777, Target: os.DevNull}, nil)
 		}
 		for _, program := range programs {
 			content, failed := os.ReadFile(program)

@@ -46,6 +46,7 @@ func (c *Container) seed(dir string, private []string) ([]string, error) {
 	if c.IsClone() {
 		s.disownHost(private)
 	}
+	s.markUpdated(c.IsClone())
 	for _, unit := range c.Masked {
 		s.symlink(os.DevNull, filepath.Join(unitDir, unit))
 	}

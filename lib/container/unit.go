@@ -149,7 +149,7 @@ func (s *Spec) nspawnCommand(at site) []string {
 	for _, variable := range s.Env {
 		argv = append(argv, "--setenv="+variable)
 	}
-	masked := []string{"console-getty.service", "dev-hugepages.mount", "sys-fs-fuse-connections.mount", "systemd-remount-fs.service"}
+	masked := slices.Clone(idleUnits)
 	if s.KeepTmp {
 		argv, masked = append(argv, "--bind-ro=/dev/null:/run/tmpfiles.d/tmp.conf"), append(masked, "tmp.mount")
 	}

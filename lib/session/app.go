@@ -39,7 +39,7 @@ func call(ctx context.Context, agent *app.Client, leader *container.Leader, cmd 
 		err = relay.Start()
 	}
 	if err == nil {
-		code, err = agent.Wait(ctx, graceToEnd)
+		code, err = agent.Wait(ctx, app.GraceToEnd)
 	}
 	return code, cmp.Or(err, relay.Close())
 }

@@ -63,7 +63,7 @@ func (p *process) enter(ctx context.Context, store *container.Store, leader *con
 	if err != nil {
 		return 0, err
 	}
-	self, err := sealedSelf()
+	self, err := sealedCopy("/proc/self/exe")
 	if err != nil {
 		return 0, err
 	}
@@ -103,15 +103,15 @@ func (p *process) enter(ctx context.Context, store *container.Store, leader *con
 	return app.ExitCode(err)
 }
 
-// sealedSelf copies this program into memory, so that the container cannot write
+// sealedCopy copies a program into memory, so that the container cannot write
 // to the host's file through /proc/PID/exe.
-func sealedSelf() (*os.File, error) {
+func sealedCopy(path string) (*os.File, error) {
 	fd, err := unix.MemfdCreate("sdme", unix.MFD_CLOEXEC|unix.MFD_ALLOW_SEALING)
 	if err != nil {
 		return nil, os.NewSyscallError("memfd_create", err)
 	}
 	memory := os.NewFile(uintptr(fd), "sdme")
-	self, err := os.Open("/proc/self/exe")
+	self, err := os.Open(path)
 	if err == nil {
 		defer self.Close()
 		_, err = io.Copy(memory, self)

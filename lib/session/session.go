@@ -39,6 +39,10 @@ func Run(ctx context.Context, store *container.Store, c *container.Container, cm
 	if cmd.App != "" {
 		return runInApp(ctx, c, cmd)
 	}
+	cmd.Env = slices.Concat(c.Env, cmd.Env)
+	if code, done, err := viaAgent(ctx, c, cmd); done {
+		return code, err
+	}
 	leader, bus, err := connect(ctx, store, c, cmd.Login)
 	if leader == nil {
 		return 0, err
@@ -49,7 +53,6 @@ func Run(ctx context.Context, store *container.Store, c *container.Container, cm
 	} else if !cmd.Login || ctx.Err() != nil {
 		return 0, fault.Errorf("the bus of %q does not answer: %w", c.Name, err).Hint("join gets in without it: sdme join %s", c.Name)
 	}
-	cmd.Env = slices.Concat(c.Env, cmd.Env)
 	p, err := plan(leader.Root, cmd)
 	if err != nil {
 		return 0, err

@@ -8,6 +8,7 @@ import (
 	"syscall"
 	"time"
 
+	"sdme/lib/app"
 	"sdme/lib/container"
 	"sdme/lib/fault"
 	"sdme/lib/name"
@@ -22,9 +23,6 @@ const (
 	exitUser  = 217
 	exitPAM   = 224
 )
-
-// graceToEnd is how long a command has between a polite signal and SIGKILL.
-const graceToEnd = 3 * time.Second
 
 // runUnit has the container's own systemd run the command, which confines it
 // exactly as it does its services.
@@ -45,6 +43,9 @@ func (p *process) runUnit(ctx context.Context, leader *container.Leader, bus *sy
 		return 0, err
 	}
 	code, err := watch.Exit(ctx)
+	if err == nil && p.suitsAgent() {
+		summonAgent(ctx, bus)
+	}
 	if ctx.Err() != nil {
 		end(ctx, bus, watch, unit)
 		return 0, context.Cause(ctx)
@@ -76,33 +77,40 @@ func end(ctx context.Context, bus *systemd.Conn, watch *systemd.Watch, unit stri
 		return err
 	}
 	if signal != fault.Signal(syscall.SIGINT) ||
-		wait(graceToEnd, func(ctx context.Context) error { return bus.Kill(ctx, unit, "all", syscall.SIGINT) }) != nil {
-		_ = wait(2*graceToEnd, watch.Stop) // a container that does not answer is past helping
+		wait(app.GraceToEnd, func(ctx context.Context) error { return bus.Kill(ctx, unit, "all", syscall.SIGINT) }) != nil {
+		_ = wait(2*app.GraceToEnd, watch.Stop) // a container that does not answer is past helping
 	}
 }
 
-func (p *process) properties(relay *terminal.Relay) []systemd.Property {
+// sessionProperties are those of a command's unit, and of the agent's.
+func sessionProperties() []systemd.Property {
 	set := systemd.Set
-	properties := []systemd.Property{
-		set("Description", "sdme session"),
-		// Whatever its exit status, the unit does not fail and degrade the container.
-		set("ExecStartEx", []systemd.Command{{Path: p.program, Argv: p.Argv, Flags: []string{"ignore-failure", "no-env-expand"}}}),
+	return []systemd.Property{
 		set("CollectMode", "inactive-or-failed"),
 		// It waits for no part of the boot, and does not hold up a shutdown.
 		set("DefaultDependencies", false),
 		set("Conflicts", []string{"shutdown.target"}),
 		set("Before", []string{"shutdown.target"}),
-		set("TimeoutStopUSec", uint64(graceToEnd.Microseconds())),
-		set("SendSIGHUP", p.TTY),
+		set("TimeoutStopUSec", uint64(app.GraceToEnd.Microseconds())),
 		set("IgnoreSIGPIPE", false),
 		set("OOMPolicy", "continue"),
 		set("TasksMax", ^uint64(0)),
 		set("LogLevelMax", int32(4)), // warnings: a command is not worth lines in the journal
+	}
+}
+
+func (p *process) properties(relay *terminal.Relay) []systemd.Property {
+	set := systemd.Set
+	properties := append(sessionProperties(),
+		set("Description", "sdme session"),
+		// Whatever its exit status, the unit does not fail and degrade the container.
+		set("ExecStartEx", []systemd.Command{{Path: p.program, Argv: p.Argv, Flags: []string{"ignore-failure", "no-env-expand"}}}),
+		set("SendSIGHUP", p.TTY),
 		set("User", p.account.Name),
 		set("Group", p.group),
 		set("WorkingDirectory", cmp.Or(p.Dir, "-~")),
 		set("Environment", p.Env),
-	}
+	)
 	// A terminal that is given as stdin becomes the controlling one.
 	for i, stream := range []string{"Input", "Output", "Error"} {
 		properties = append(properties, set("Standard"+stream+"FileDescriptor", systemd.Descriptor(relay.Files[i].Fd())))

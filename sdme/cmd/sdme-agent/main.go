@@ -10,9 +10,10 @@ import (
 	"sdme/lib/toolset"
 )
 
-const usage = `Run by the units of a container's apps, not by people.
+const usage = `Run by units in a container, not by people.
 
-Usage: sdme-agent app NAME
+Usage: sdme-agent app NAME    run an app
+       sdme-agent commands    serve plain exec, until it has been idle for a while
 
 Examples:
   sdme-agent app nginx
@@ -22,6 +23,11 @@ func main() {
 	switch args := os.Args[1:]; {
 	case len(args) == 2 && args[0] == "app":
 		os.Exit(supervise(args[1]))
+	case len(args) == 1 && args[0] == "commands":
+		if err := serveCommands(); err != nil {
+			logf("%v", err)
+			os.Exit(fault.Failure)
+		}
 	case !toolset.Answer(args, usage):
 		fmt.Fprint(os.Stderr, usage)
 		os.Exit(fault.WrongUsage)

@@ -223,5 +223,6 @@ func (s *sandbox) exec(call *app.Call) (int, error) {
 	if err != nil {
 		return 0, err
 	}
-	return run(call, p, s.inside)
+	cmd := p.Command()
+	return run(call, p, cmd, func() error { return s.inside(cmd.Start) })
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"net"
 	"os"
+	"os/exec"
 	"sync"
 	"time"
 
@@ -12,8 +13,8 @@ import (
 	"sdme/lib/app"
 )
 
-// serve answers calls on a socket. Its result stops that, once the last replies are out.
-func serve(socket string, run func(*app.Call) (int, error)) (func(), error) {
+// serve answers calls on a socket. Its result stops that, and waits a while for the last replies.
+func serve(socket string, run func(*app.Call) (int, error)) (func(patience time.Duration), error) {
 	_ = os.Remove(socket) // that of an agent that was killed
 	listener, err := net.ListenUnix("unix", &net.UnixAddr{Name: socket})
 	if err != nil {
@@ -29,27 +30,26 @@ func serve(socket string, run func(*app.Call) (int, error)) (func(), error) {
 			calls.Go(func() { _ = app.Answer(conn, run) }) // a client that has gone needs no answer
 		}
 	})
-	return func() {
+	return func(patience time.Duration) {
 		listener.Close()
 		done := make(chan struct{})
 		go func() { calls.Wait(); close(done) }()
 		select {
 		case <-done:
-		case <-time.After(time.Second):
+		case <-time.After(patience):
 		}
 	}, nil
 }
 
-// run starts a call's process through on, passes its signals on, and returns its exit code.
-func run(call *app.Call, p *app.Process, on func(func() error) error) (int, error) {
-	cmd := p.Command()
+// run starts a call's process, passes its signals on, and returns its exit code.
+func run(call *app.Call, p *app.Process, cmd *exec.Cmd, start func() error) (int, error) {
 	cmd.Stdin, cmd.Stdout, cmd.Stderr = call.Files[0], call.Files[1], call.Files[2]
 	if cmd.SysProcAttr.Setctty = call.TTY; call.TTY {
 		if err := call.Files[0].Chown(p.UID, -1); err != nil {
 			return 0, err
 		}
 	}
-	if err := on(cmd.Start); err != nil {
+	if err := start(); err != nil {
 		return 0, p.NotRun(err)
 	}
 	ended := make(chan error)

@@ -145,7 +145,7 @@ func (a *agent) run(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	defer hangUp()
+	defer hangUp(time.Second)
 	a.status.Running = true
 	a.report()
 	if err := a.hook(ctx, a.PostStart); err != nil && ctx.Err() == nil {
