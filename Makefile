@@ -9,6 +9,7 @@ VERBS   ?= $(patsubst sdme-%,%,$(notdir $(TOOLS)))
 HELPERS  = $(if $(filter exec fs kube,$(VERBS)),agent) $(if $(filter kube,$(VERBS)),probe)
 PROGRAMS = sdme $(sort $(addprefix sdme-,mount $(VERBS) $(HELPERS)))
 VERSION ?= $(shell sed -n 's/^var Version = "\(.*\)"/\1/p' lib/toolset/toolset.go)
+FUZZTIME ?= 20s
 DIST    ?= dist
 ARCHES  ?= amd64 arm64
 FORMATS ?= deb rpm archlinux
@@ -25,7 +26,7 @@ export RAPID_SEED ?= 1
 # What root builds in a user's checkout stays the user's to replace.
 GIVE_BACK = if [ "$$(id -u)" = 0 ]; then chown -R --reference=. bin; fi
 
-.PHONY: build help run test unit lint bench install uninstall dist packages clean
+.PHONY: build help run test unit race soak lint bench install uninstall dist packages clean
 
 build: ## Build every tool into bin/
 	@test -n '$(GO)' || { echo 'Go is not installed; install it, or run: make GO=/path/to/go' >&2; exit 1; }
@@ -46,6 +47,15 @@ test: build ## Run every test (root)
 
 unit: ## Run the tests that need no root
 	'$(GO)' test -short $(patsubst %,./%/...,$(MODULES))
+
+race: ## Run those under the race detector
+	CGO_ENABLED=1 '$(GO)' test -race -short $(patsubst %,./%/...,$(filter-out tests,$(MODULES)))
+
+soak: build ## Run the long forms of the tests that break things, and fuzz every parser (root)
+	@packaging/install-deps run test
+	SOAK=1 '$(GO)' test -count=1 -timeout 5h ./tests -run 'TestScripts/(^vm$$|killed|crowd|full-disk|misbehave|quoting)'
+	grep -r --include='*_test.go' -o '^func Fuzz[A-Za-z]*' $(MODULES) | while IFS=': ' read -r file _ name; do \
+		'$(GO)' test "./$${file%/*}" -run '^$$' -fuzz "^$$name\$$" -fuzztime $(FUZZTIME) || exit; done
 
 lint: ## Run go vet and golangci-lint
 	'$(GO)' vet $(patsubst %,./%/...,$(MODULES))

@@ -24,20 +24,6 @@ import (
 // rebootLine in a script reboots its host. The script's files are there again after it.
 const rebootLine = "\nreboot-host\n"
 
-// TestMain lets this program serve as an image's lone static binary, which logs by opening /dev/stdout.
-func TestMain(m *testing.M) {
-	if filepath.Base(os.Args[0]) != "lone" {
-		os.Exit(m.Run())
-	}
-	dir, _ := os.Getwd()
-	if err := os.WriteFile("/dev/stdout", fmt.Appendf(nil, "lone: %d:%d in %s with %q\n", os.Getuid(), os.Getgid(), dir, os.Environ()), 0); err != nil {
-		panic(err)
-	}
-	if len(os.Args) == 1 {
-		time.Sleep(time.Hour)
-	}
-}
-
 func repo(t *testing.T) string {
 	t.Helper()
 	dir, err := filepath.Abs("..")
@@ -90,8 +76,16 @@ func TestScripts(t *testing.T) {
 	}
 }
 
+// patience is how long a script may take. With SOAK=1, those that draw at random go on far longer.
+func patience() time.Duration {
+	if os.Getenv("SOAK") == "1" {
+		return 2 * time.Hour
+	}
+	return 8 * time.Minute
+}
+
 func runScript(t *testing.T, host *testhost.Host, kind, script string) {
-	ctx, cancel := context.WithTimeout(t.Context(), 8*time.Minute)
+	ctx, cancel := context.WithTimeout(t.Context(), patience())
 	defer cancel()
 	content, err := os.ReadFile(script)
 	if err != nil {
@@ -103,8 +97,8 @@ func runScript(t *testing.T, host *testhost.Host, kind, script string) {
 				t.Fatal(err)
 			}
 		}
-		cmd := host.Command(ctx, host.Self, "-test.run=^TestOnHost$", "-test.timeout=7m", "-test.v="+strconv.FormatBool(os.Getenv("SDME_TEST_TRACE") != ""))
-		cmd.Env = append(cmd.Env, "SCRIPT="+script, "PART="+strconv.Itoa(part), "KIND="+kind, "REPO="+host.Repo, "TMPDIR="+host.Work)
+		cmd := host.Command(ctx, host.Self, "-test.run=^TestOnHost$", "-test.timeout="+(patience()-time.Minute).String(), "-test.v="+strconv.FormatBool(os.Getenv("SDME_TEST_TRACE") != ""))
+		cmd.Env = append(cmd.Env, "SCRIPT="+script, "PART="+strconv.Itoa(part), "KIND="+kind, "REPO="+host.Repo, "TMPDIR="+host.Work, "SOAK="+os.Getenv("SOAK"), "RAPID_SEED="+os.Getenv("RAPID_SEED"))
 		out, err := cmd.CombinedOutput()
 		if t.Logf("%s", out); err != nil {
 			t.Fatal(err)
@@ -112,14 +106,17 @@ func runScript(t *testing.T, host *testhost.Host, kind, script string) {
 	}
 }
 
-// runInVM runs all of its scripts in one boot, since that is slow.
+// runInVM runs all of its scripts in one boot, since that is slow, and then has its power cut.
 func runInVM(t *testing.T) {
-	ctx, cancel := context.WithTimeout(t.Context(), 15*time.Minute)
+	ctx, cancel := context.WithTimeout(t.Context(), 2*patience())
 	defer cancel()
-	out, err := testhost.InVM(ctx, repo(t), `cd /opt/sdme/tests; failed=0
-		for script in scripts/vm/*.txtar; do SCRIPT=$script KIND=vm REPO=/opt/sdme TMPDIR=/var/tmp /opt/self '-test.run=^TestOnHost$' || failed=1; done
-		echo "failures: $failed"`)
-	if t.Log(out); err != nil || !strings.Contains(out, "failures: 0") {
+	cuts := map[bool]string{false: "1", true: "10"}[os.Getenv("SOAK") == "1"]
+	out, err := testhost.InVM(ctx, repo(t), `cd /opt/sdme/tests; PATH=$PWD/fixtures:$PATH
+		for script in scripts/vm/*.txtar; do
+			[ -e /var/tmp/cut ] || SCRIPT=$script KIND=vm REPO=/opt/sdme TMPDIR=/var/tmp /opt/self '-test.run=^TestOnHost$' || exit
+		done
+		power-cut `+cuts+` && echo "all is well"`)
+	if t.Log(out); err != nil || !strings.Contains(out, "all is well") {
 		t.Fatal(err)
 	}
 }
@@ -158,7 +155,7 @@ func TestOnHost(t *testing.T) {
 // setUp gives scripts $REPO, $DEBIAN (a bootable tree), $DATA (the data
 // directory) and $UNITS (where sdme's units go). Bare ones also get $KERNEL and $SELF, this program.
 func setUp(env *testscript.Env) error {
-	for _, name := range []string{"REPO", "DEBIAN", "KERNEL", "SELF"} {
+	for _, name := range []string{"REPO", "DEBIAN", "KERNEL", "SELF", "SOAK", "RAPID_SEED"} {
 		env.Setenv(name, os.Getenv(name))
 	}
 	env.Setenv("HOME", filepath.Join(env.WorkDir, ".tmp"))

@@ -1,10 +1,17 @@
 package app
 
 import (
+	"errors"
 	"fmt"
+	"net"
 	"os"
+	"strings"
 	"testing"
 
+	"golang.org/x/sys/unix"
+
+	"sdme/lib/fault"
+	"sdme/lib/testkit"
 	"sdme/lib/tree"
 )
 
@@ -59,5 +66,42 @@ func TestEveryFormOfUser(t *testing.T) {
 	check(map[string]string{
 		"": "0 0 [0] /root", "web": "101 102 [4 102] /srv", "101": "101 102 [4 102] /srv", "web:logs": "101 4 [4] /srv",
 		"web:9": "101 9 [9] /srv", ":logs": "0 4 [4] /root", "web:none": "refused",
+	})
+}
+
+// Whatever a client sends, the agent ends the call. Whatever an agent replies, the client has an exit code or an error.
+func FuzzMessages(f *testing.F) {
+	f.Add([]byte(`{"Argv":["a"],"Planned":{"UID":1}} 15 2`))
+	f.Add([]byte(`{"Code":-1,"Error":"x","Hint":"\u001b[2J"}`))
+	f.Fuzz(func(t *testing.T, message []byte) {
+		var ends [4]*net.UnixConn
+		for i := 0; i < 4; i += 2 {
+			pair, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM, 0)
+			for j, fd := range pair {
+				file := os.NewFile(uintptr(fd), "")
+				conn, failed := net.FileConn(file)
+				testkit.Must(t, errors.Join(err, failed, file.Close()))
+				ends[i+j] = conn.(*net.UnixConn)
+				defer conn.Close()
+			}
+		}
+		send := func(conn *net.UnixConn) {
+			_, _ = conn.Write(message)
+			_ = conn.CloseWrite()
+		}
+		_, _, err := ends[0].WriteMsgUnix([]byte{0}, unix.UnixRights(2, 2, 2), nil)
+		testkit.Must(t, err)
+		go send(ends[0])
+		_ = Answer(ends[1], func(call *Call) (int, error) {
+			for range call.Signals {
+				continue
+			}
+			return 0, nil
+		})
+		go send(ends[2])
+		code, err := (&Client{ends[3]}).Wait(t.Context(), 0)
+		if hint, _ := fault.Explain(err); code < 0 || code > 255 || strings.Contains(hint, "\x1b") {
+			t.Errorf("the client has code %d and the hint %q", code, hint)
+		}
 	})
 }

@@ -14,6 +14,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"sdme/lib/fault"
 	"sdme/lib/tree"
 )
 
@@ -24,6 +25,8 @@ const (
 	opaque      = ".wh..wh..opq"
 	// MaxEntries is some fifty times what the largest distributions have.
 	MaxEntries = 50_000_000
+	// maxName also bounds the nesting. It is eight times what most programs can open.
+	maxName = 32 << 10
 )
 
 // IsTar reports whether a file starts with a tar header.
@@ -91,6 +94,9 @@ func (u *Unpacker) unpack(ctx context.Context, stream io.Reader, layer bool) err
 			return err
 		case err != nil && !errors.Is(err, tar.ErrInsecurePath):
 			return err
+		}
+		if len(header.Name) > maxName {
+			return fault.Errorf("the archive has a name of more than %d bytes", maxName).Hint("no real tree has one, so do not trust its source")
 		}
 		dir, base := path.Split(path.Clean("/" + header.Name))
 		switch hidden, isWhiteout := strings.CutPrefix(base, whiteout); {

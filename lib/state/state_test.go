@@ -52,3 +52,17 @@ func TestRefusals(t *testing.T) {
 		t.Errorf("a newer format gave %v", err)
 	}
 }
+
+func FuzzRewriteChangesNothing(f *testing.F) {
+	f.Add("# note\nFORMAT=1\n A = b\\x7c|c \nEMPTY=\n")
+	f.Fuzz(func(t *testing.T, content string) {
+		content, _ = text.Decode([]byte(content))
+		first, err := Parse(content)
+		if err != nil {
+			return
+		}
+		if second, err := Parse(string(first.Bytes())); err != nil || string(second.Bytes()) != string(first.Bytes()) {
+			t.Errorf("%q became %q (%v)", first.Bytes(), second.Bytes(), err)
+		}
+	})
+}

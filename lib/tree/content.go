@@ -26,6 +26,7 @@ type disk struct {
 	buffer    []byte
 	noReflink bool
 	unflushed int64
+	entries   int
 	busy      atomic.Bool
 	flushing  sync.WaitGroup
 	// eager starts writeback along the way, for a tree that is synced at its end.
@@ -37,7 +38,6 @@ func (d *disk) wrote(n int) error {
 		return nil
 	}
 	d.unflushed = 0
-	fd := int(d.root.dir.Fd())
 	if d.eager && d.busy.CompareAndSwap(false, true) {
 		// A descriptor hears of a failed write once, so the final sync must have another.
 		if own, err := d.root.Open("/", unix.O_RDONLY|unix.O_DIRECTORY); err == nil {
@@ -48,8 +48,25 @@ func (d *disk) wrote(n int) error {
 			})
 		}
 	}
+	if !d.hasRoom(0) {
+		return fmt.Errorf("stopped before the disk is full: %w", unix.ENOSPC)
+	}
+	return nil
+}
+
+// hasRoom reports whether some bytes would leave the host its share of blocks and of inodes.
+func (d *disk) hasRoom(bytes int64) bool {
 	var fs unix.Statfs_t
-	if unix.Fstatfs(fd, &fs) == nil && fs.Blocks > 0 && fs.Bavail < min(keepFree/uint64(max(fs.Bsize, 1)), fs.Blocks/50) {
+	if unix.Fstatfs(int(d.root.dir.Fd()), &fs) != nil || fs.Blocks == 0 {
+		return true
+	}
+	block := uint64(max(fs.Bsize, 1))
+	return fs.Bavail >= uint64(bytes)/block+min(keepFree/block, fs.Blocks/50) && fs.Ffree >= min(keepFree/blockSize, fs.Files/50)
+}
+
+// count takes note of an entry. Even an empty one takes an inode.
+func (d *disk) count() error {
+	if d.entries++; d.entries%128 == 0 && !d.hasRoom(0) {
 		return fmt.Errorf("stopped before the disk is full: %w", unix.ENOSPC)
 	}
 	return nil
@@ -63,7 +80,9 @@ func (d *disk) fill(fd int, e *Entry, content io.Reader) error {
 		d.buffer = make([]byte, 256<<10)
 	}
 	source, isFile := content.(*os.File)
-	if !isFile {
+	if !isFile && !e.Sparse && e.Size > flushEvery && !d.hasRoom(e.Size) {
+		return fmt.Errorf("%s, with its %d bytes, would not fit: %w", e.Path, e.Size, unix.ENOSPC)
+	} else if !isFile {
 		n, err := d.stream(fd, 0, io.LimitReader(content, e.Size), e.Sparse)
 		if err == nil && n < e.Size {
 			return io.ErrUnexpectedEOF

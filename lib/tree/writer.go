@@ -114,7 +114,7 @@ func (w *Writer) Add(e *Entry, content io.Reader) error {
 		}
 		return nil
 	}
-	if err := w.enter(path.Dir(name)); err != nil {
+	if err := cmp.Or(w.disk.count(), w.enter(path.Dir(name))); err != nil {
 		return err
 	}
 	base := path.Base(name)

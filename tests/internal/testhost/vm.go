@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strings"
 	"syscall"
 
 	"sdme/lib/txn"
@@ -14,7 +15,7 @@ import (
 
 // InVM boots Debian's kernel under QEMU, with no KVM and no network, and returns
 // the output of a shell script there. The checkout's tools and tests are in
-// /opt/sdme, and the calling program is /opt/self.
+// /opt/sdme, and the calling program is /opt/self. If the script says "the power is cut", it runs again in another boot.
 func InVM(ctx context.Context, repo, script string) (string, error) {
 	self, err := os.Executable()
 	if err = errors.Join(err, Prepare()); err != nil {
@@ -28,10 +29,20 @@ func InVM(ctx context.Context, repo, script string) (string, error) {
 	dir, root := scratch.Path, vmTree.Dir()+"/root"
 	err = run("sh", "-ec", `cd "$1"; mkdir -p opt/sdme; cp -r "$2/bin" "$2/tests" opt/sdme; cp "$3" opt/self
 		printf '#!/bin/sh\nexport PATH=/opt/sdme/bin:$PATH\n%s\n' "$5" > opt/run; chmod -R a+rx opt
-		mkfs.ext4 -qd opt opt.img 512M; mkfs.ext4 -qd "$4" root.img 2G`, "sh", dir, repo, self, root, script)
+		mkfs.ext4 -qd opt opt.img 512M; mkfs.ext4 -qd "$4" root.img 4G`, "sh", dir, repo, self, root, script)
 	if err != nil {
 		return "", err
 	}
+	var output string
+	for {
+		more, err := boot(ctx, dir, root)
+		if output += more; err != nil || !strings.Contains(more, "the power is cut") {
+			return output, err
+		}
+	}
+}
+
+func boot(ctx context.Context, dir, root string) (string, error) {
 	qemu := exec.CommandContext(ctx, "qemu-system-x86_64", "-nodefaults", "-display", "none", "-no-reboot",
 		"-accel", "tcg,thread=multi", "-smp", "2", "-m", "1G",
 		"-kernel", root+"/vmlinuz", "-initrd", root+"/initrd.img", "-append", "root=/dev/vda rw console=ttyS0 quiet panic=-1 mitigations=off",
