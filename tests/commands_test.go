@@ -45,7 +45,7 @@ func shell(ts *testscript.TestScript, negated bool, args []string) {
 }
 
 func poll(ts *testscript.TestScript, done func() bool, failure func() string) {
-	for deadline := time.Now().Add(3 * time.Minute); !done(); time.Sleep(50 * time.Millisecond) {
+	for deadline := time.Now().Add(patience() / 5); !done(); time.Sleep(50 * time.Millisecond) {
 		if time.Now().After(deadline) {
 			ts.Fatalf("%s", failure())
 		}

@@ -22,9 +22,8 @@ import (
 	"sdme/lib/tree"
 )
 
-// runtimeDir holds a running container's masks of generators, and its apps' units, programs and secrets.
-// They are
-// bound under its /run, so that no layer has them, and no export.
+// runtimeDir holds a running container's masks of generators, and its apps' units, programs and
+// secrets. They are bound under its /run, so that no layer has them, and no export.
 func (c *Container) runtimeDir() string { return filepath.Join(c.Dir(), "runtime") }
 
 // runtimeFlags has nspawn show that folder, whose files have the container's own IDs.
@@ -35,6 +34,9 @@ func (s *Spec) runtimeFlags(dir string) (flags []string) {
 	}
 	if s.appLeaves() {
 		binds = append(binds, Bind{Host: filepath.Dir(pod.Namespace(s.AppPod)), Container: app.PodDir})
+	}
+	if s.Userns { // nspawn 252 would make this parent of mount points as the host's root
+		flags = append(flags, "--tmpfs=/run/systemd:mode=755,size=20%")
 	}
 	for _, bind := range binds {
 		flags = append(flags, "--bind-ro="+bind.paths())

@@ -65,13 +65,14 @@ type Download struct {
 	Size   int64
 	Header http.Header
 
-	cfg     *config.Config
-	client  *http.Client
-	request *http.Request
-	body    io.ReadCloser
-	abort   context.CancelCauseFunc
-	offset  int64
-	retries int
+	cfg      *config.Config
+	client   *http.Client
+	request  *http.Request
+	body     io.ReadCloser
+	abort    context.CancelCauseFunc
+	offset   int64
+	retries  int
+	noRanges bool
 }
 
 // Get starts a download.
@@ -160,7 +161,7 @@ func Passing(err error) bool {
 func (d *Download) attempt(ctx context.Context) (err error) {
 	ctx, d.abort = context.WithCancelCause(ctx)
 	request := d.request.Clone(ctx)
-	if d.offset > 0 {
+	if d.offset > 0 && !d.noRanges {
 		request.Header.Set("Range", fmt.Sprintf("bytes=%d-", d.offset))
 	}
 	response, err := d.client.Do(request)
@@ -179,6 +180,10 @@ func (d *Download) attempt(ctx context.Context) (err error) {
 			d.Close()
 		}
 	}()
+	if response.StatusCode == http.StatusRequestedRangeNotSatisfiable && !d.noRanges { // some know only closed ranges
+		d.noRanges = true
+		return fmt.Errorf("%s cannot be resumed: %w", d.name(), io.ErrUnexpectedEOF)
+	}
 	partial := response.StatusCode == http.StatusPartialContent && strings.HasPrefix(response.Header.Get("Content-Range"), fmt.Sprintf("bytes %d-", d.offset))
 	if response.StatusCode != http.StatusOK && !partial {
 		seconds, _ := strconv.Atoi(response.Header.Get("Retry-After")) // a date counts as no advice
