@@ -8,6 +8,9 @@ linters:
     errorlint:
       # System calls return a bare errno, which is compared as one.
       comparison: false
+    misspell:
+      # An ELF relocation with an addend.
+      ignore-rules: [rela]
     staticcheck:
       # QF are suggestions for an editor, and no findings.
       checks: [all, "-QF*", -ST1000, -ST1003]

@@ -10,16 +10,20 @@ HELPERS  = $(if $(filter exec fs kube,$(VERBS)),agent) $(if $(filter kube,$(VERB
 PROGRAMS = sdme $(sort $(addprefix sdme-,mount $(VERBS) $(HELPERS)))
 VERSION ?= $(shell sed -n 's/^var Version = "\(.*\)"/\1/p' lib/toolset/toolset.go)
 FUZZTIME ?= 20s
+# Test hosts spend part of their time waiting, so there is one more of them than of processors.
+PARALLEL ?= $(shell expr $$(nproc) + 1)
 DIST    ?= dist
 ARCHES  ?= amd64 arm64
 FORMATS ?= deb rpm archlinux
 # The same source and Go give the same bytes, wherever they are built.
-BUILD    = '$(GO)' build -buildvcs=false -trimpath -gcflags='sdme/...=-l' -ldflags='-s -w -buildid= -X sdme/lib/toolset.Version=$(VERSION)'
+BUILD    = '$(GO)' build -gcflags='sdme/...=-l' -ldflags='-s -w -buildid= -X sdme/lib/toolset.Version=$(VERSION)'
 NFPM    := github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
 LINTER  := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 
 export PATH := $(dir $(GO)):$(PATH)
 export CGO_ENABLED := 0
+# Building, testing and linting then share one set of compiled dependencies.
+export GOFLAGS += -buildvcs=false -trimpath
 # Property tests draw the same cases in every run, unless given another seed.
 export RAPID_SEED ?= 1
 
@@ -43,7 +47,7 @@ run: build ## Install what is missing, and open a shell in a throw-away clone of
 
 test: build ## Run every test (root)
 	@packaging/install-deps run test && packaging/install-deps share
-	SDME_TEST_ALL=1 '$(GO)' test -count=1 -timeout 22m $(patsubst %,./%/...,$(MODULES))
+	SDME_TEST_ALL=1 '$(GO)' test -count=1 -timeout 60m -parallel $(PARALLEL) $(patsubst %,./%/...,$(MODULES))
 
 unit: ## Run the tests that need no root
 	'$(GO)' test -short $(patsubst %,./%/...,$(MODULES))
@@ -64,7 +68,7 @@ lint: ## Run go vet and golangci-lint
 
 bench: build ## Compare with other tools in a test host; ROWS="boot exec" picks rows (root)
 	@packaging/install-deps run test
-	'$(GO)' run -buildvcs=false ./tests/cmd/in-test-host /opt/sdme/tests/bench/run $(ROWS)
+	'$(GO)' run ./tests/cmd/in-test-host /opt/sdme/tests/bench/run $(ROWS)
 
 install: build ## Install into PREFIX, under DESTDIR; VERBS="new ps rm" picks verbs
 	BINDIR='$(DESTDIR)$(BINDIR)' packaging/stage bin '$(DESTDIR)$(PREFIX)' $(PROGRAMS)

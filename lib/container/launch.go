@@ -50,7 +50,7 @@ func startClocks() error {
 		if err := unix.ClockGettime(map[string]int32{"monotonic": unix.CLOCK_MONOTONIC, "boottime": unix.CLOCK_BOOTTIME}[name], &now); err != nil {
 			return err
 		}
-		offsets += fmt.Sprintf("%s %d %d\n", name, seconds-int64(now.Sec), nanoseconds)
+		offsets += fmt.Sprintf("%s %d %d\n", name, seconds-now.Sec, nanoseconds)
 	}
 	return os.WriteFile(path, []byte(offsets), 0)
 }

@@ -72,7 +72,7 @@ func CheckName(s string) error {
 // CheckKey accepts a key of a Secret or ConfigMap, which is also a file's name.
 func CheckKey(s string) error {
 	if !dataKey.MatchString(s) || s == "." || strings.HasPrefix(s, "..") {
-		return fmt.Errorf("%q is not a key: use letters, digits, -, _ and .", s) //nolint:staticcheck // the dot is one of them
+		return fmt.Errorf("%q is not a key: use letters, digits, dots, - and _", s)
 	}
 	return nil
 }

@@ -16,8 +16,10 @@ import (
 // The names of the ports, and the serial numbers of the disks. Input has a port of its own, so
 // that a command which does not read it cannot hold up a signal.
 const (
-	ControlPort, InputPort = "sdme.control", "sdme.input"
-	RootDisk, StateDisk    = "sdme-root", "sdme-state"
+	ControlPort = "sdme.control"
+	InputPort   = "sdme.input"
+	RootDisk    = "sdme-root"
+	StateDisk   = "sdme-state"
 )
 
 // Kind is what a frame holds.
