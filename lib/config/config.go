@@ -55,6 +55,7 @@ type Config struct {
 	HTTPBodyTimeout    time.Duration
 	MaxDownloadSize    size.Bytes
 	DefaultBaseFS      string
+	KubeRegistry       string
 	ExportFS           string
 	ExportFreeSpace    size.Bytes
 	VMKernel           string

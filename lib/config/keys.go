@@ -62,6 +62,7 @@ func (c *Config) keys() []key {
 		secondsKey("http_body_timeout", "300", &c.HTTPBodyTimeout, 1),
 		sizeKey("max_download_size", "50G", &c.MaxDownloadSize),
 		stringKey("default_base_fs", "", &c.DefaultBaseFS, optional(rootfsName)),
+		stringKey("default_kube_registry", "docker.io", &c.KubeRegistry, registryPrefix),
 		stringKey("default_export_fs", "ext4", &c.ExportFS, oneOf("ext4", "btrfs")),
 		sizeKey("default_export_free_space", "256M", &c.ExportFreeSpace),
 		stringKey("vm_kernel", "", &c.VMKernel, optional(folder)),
@@ -225,6 +226,21 @@ func registryHost(s string) (string, error) {
 		return "", fmt.Errorf("%q is not HOST or HOST:PORT", s)
 	}
 	return s, nil
+}
+
+// registryPrefix accepts what makes a short image name whole, when put before it.
+func registryPrefix(s string) (string, error) {
+	s = strings.TrimSuffix(s, "/")
+	if host, _, _ := strings.Cut(s, "/"); !NamesRegistry(host+"/") || strings.HasSuffix(host, ":") || strings.ContainsAny(s, "= \t@") {
+		return "", fmt.Errorf("%q is not HOST[:PORT][/PREFIX], such as registry.example:5000", s)
+	}
+	return s, nil
+}
+
+// NamesRegistry says whether an image's name starts with a host.
+func NamesRegistry(image string) bool {
+	first, _, more := strings.Cut(image, "/")
+	return more && (first == "localhost" || strings.ContainsAny(first, ".:"))
 }
 
 func mirror(s string) (string, error) {

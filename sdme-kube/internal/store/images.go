@@ -16,6 +16,7 @@ import (
 	"sdme/lib/app"
 	"sdme/lib/archive"
 	"sdme/lib/cli"
+	"sdme/lib/config"
 	"sdme/lib/fault"
 	"sdme/lib/image"
 	"sdme/lib/lock"
@@ -87,10 +88,14 @@ func (s *Images) open(ctx context.Context, id string) (img Image, err error) {
 
 // Get finds an image, and pulls it as the policy says. Logins are files as docker login writes them.
 func (s *Images) Get(ctx context.Context, reference, policy string, logins []string) (img Image, err error) {
-	config := *s.Env.Config
-	config.ManifestCacheTTL = 0 // the policy says when to ask
-	registries := image.Registries{Config: &config, Notes: s.Env, Fresh: s.Fresh, Logins: logins}
-	ref, err := registries.ParseReference(reference)
+	settings := *s.Env.Config
+	settings.ManifestCacheTTL = 0 // the policy says when to ask
+	registries := image.Registries{Config: &settings, Notes: s.Env, Fresh: s.Fresh, Logins: logins}
+	whole := reference
+	if !config.NamesRegistry(reference) {
+		whole = settings.KubeRegistry + "/" + reference
+	}
+	ref, err := registries.ParseReference(whole)
 	if err != nil {
 		return img, fmt.Errorf("%q is not an image's name", reference)
 	}
