@@ -40,7 +40,7 @@ func (s *Store) Create(ctx context.Context, spec Spec) (*Container, error) {
 	if err := spec.Validate(); err != nil {
 		return nil, fault.Usagef("%w", err)
 	}
-	if err := s.checkHost(); err != nil {
+	if err := cmp.Or(spec.checkDHCP(), s.checkHost()); err != nil {
 		return nil, err
 	}
 	c := &Container{Spec: spec, store: s, file: state.File{}}

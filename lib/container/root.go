@@ -52,6 +52,9 @@ func (c *Container) MountRoot(ctx context.Context, resolvConf string) error {
 	}
 	defer root.Close()
 	c.makeMountPoints(root)
+	if err := c.exposeWritable(root); err != nil {
+		return err
+	}
 	// A container whose disk is full, or whose /etc is a mess, must still boot to be mended.
 	if err := c.setUpDNS(root, resolvConf); err != nil {
 		warnings = append(warnings, fmt.Sprintf("DNS may not work: %v", err))

@@ -90,12 +90,33 @@ func (s *Spec) Harden(drops []string, strict bool) {
 		}
 	}
 	if s.HasLink() {
-		drops = caps.Without(drops, []string{"CAP_NET_ADMIN", "CAP_NET_RAW"}) // DHCP takes both
+		drops = caps.Without(drops, dhcpCaps)
 	}
 	s.DropCaps = append(s.DropCaps, caps.Without(drops, s.AddCaps)...)
 }
 
-func (s *Security) nspawnFlags() (flags []string) {
+// dhcpCaps are what the container's networkd needs to get an address.
+var dhcpCaps = []string{"CAP_NET_ADMIN", "CAP_NET_BIND_SERVICE", "CAP_NET_RAW"}
+
+// checkDHCP refuses a container that could never get its address.
+func (s *Spec) checkDHCP() error {
+	for _, name := range s.ownDrops() {
+		if s.needsNetworkd() && slices.Contains(dhcpCaps, name) {
+			return fault.Usagef("without %s, the container cannot get an address by DHCP", name).Hint("keep it, or put the container in a pod that has the link: --pod POD")
+		}
+	}
+	return nil
+}
+
+// ownDrops is what the whole container lacks. What DHCP needs is taken from its apps alone.
+func (s *Spec) ownDrops() []string {
+	if s.HasLink() && len(s.AppNames()) > 0 {
+		return caps.Without(s.DropCaps, dhcpCaps)
+	}
+	return s.DropCaps
+}
+
+func (s *Spec) securityFlags() (flags []string) {
 	if ownership := "off"; s.Userns {
 		if s.Chown {
 			ownership = "chown"
@@ -106,7 +127,7 @@ func (s *Security) nspawnFlags() (flags []string) {
 		// They count only within its own namespaces.
 		flags = append(flags, "--capability=all", "--system-call-filter=@keyring bpf")
 	}
-	for flag, set := range map[string][]string{"--capability=": s.AddCaps, "--drop-capability=": s.DropCaps} {
+	for flag, set := range map[string][]string{"--capability=": s.AddCaps, "--drop-capability=": s.ownDrops()} {
 		if len(set) > 0 {
 			flags = append(flags, flag+strings.Join(set, ","))
 		}

@@ -133,7 +133,10 @@ func (s *Spec) nspawnCommand(at site) []string {
 	if s.IsClone() {
 		argv = append(argv, "--timezone=off")
 	}
-	argv = slices.Concat(argv, s.Network.nspawnFlags(), s.Security.nspawnFlags(), s.runtimeFlags(filepath.Join(filepath.Dir(at.merged), "runtime")))
+	argv = slices.Concat(argv, s.Network.nspawnFlags(), s.securityFlags(), s.runtimeFlags(filepath.Join(filepath.Dir(at.merged), "runtime")))
+	for _, bind := range s.writableBinds(filepath.Dir(at.merged)) {
+		argv = append(argv, "--bind="+bind.paths())
+	}
 	for _, bind := range at.binds {
 		flag := "--bind="
 		if bind.ReadOnly {
