@@ -1,10 +1,12 @@
-// Package caps knows the names of Linux's capabilities.
+// Package caps names Linux's capabilities, and gives them up.
 package caps
 
 import (
 	"fmt"
 	"slices"
 	"strings"
+
+	"golang.org/x/sys/unix"
 
 	"sdme/lib/text"
 )
@@ -39,4 +41,15 @@ func Name(s string) (string, error) {
 func Without(set []string, others ...[]string) []string {
 	dropped := slices.Concat(others...)
 	return slices.DeleteFunc(slices.Clone(set), func(name string) bool { return slices.Contains(dropped, name) })
+}
+
+// ClearInheritable empties the calling thread's inheritable set. Root gets those
+// capabilities back at exec, whatever the bounding set says.
+func ClearInheritable() error {
+	header, sets := unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, [2]unix.CapUserData{}
+	if err := unix.Capget(&header, &sets[0]); err != nil {
+		return err
+	}
+	sets[0].Inheritable, sets[1].Inheritable = 0, 0
+	return unix.Capset(&header, &sets[0])
 }

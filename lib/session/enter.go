@@ -18,6 +18,7 @@ import (
 
 	"sdme/lib/app"
 	"sdme/lib/container"
+	"sdme/lib/caps"
 	"sdme/lib/fault"
 	"sdme/lib/host"
 	"sdme/lib/terminal"
@@ -170,13 +171,7 @@ func (e entry) become() error {
 			}
 		}
 	}
-	// Root gets back at exec what is inheritable, whatever the bounding set says.
-	header, sets := unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, [2]unix.CapUserData{}
-	if err := unix.Capget(&header, &sets[0]); err != nil {
-		return err
-	}
-	sets[0].Inheritable, sets[1].Inheritable = 0, 0
-	if err := unix.Capset(&header, &sets[0]); err != nil {
+	if err := caps.ClearInheritable(); err != nil {
 		return err
 	}
 	if e.NoNewPrivileges {

@@ -51,7 +51,7 @@ func start(a *app.App) (s *sandbox, err error) {
 		}
 		return nil
 	})
-	if err := s.inside(s.furnish); err != nil {
+	if err := cmp.Or(s.inside(s.furnish), s.inside(caps.ClearInheritable)); err != nil {
 		return nil, fmt.Errorf("cannot make its sandbox: %w", err)
 	}
 	if len(a.Argv) == 0 {
