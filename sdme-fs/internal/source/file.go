@@ -142,7 +142,7 @@ func (j *Job) scratchFile() (*os.File, error) {
 	return f, os.Remove(f.Name())
 }
 
-// unwrap looks at what a tar held: a root, a root in a folder, an image, or a disk.
+// unwrap looks at what a tar held: a root, a root in a folder, an exported app, an image, or a disk.
 func (j *Job) unwrap(ctx context.Context, dir string) (string, error) {
 	root, err := tree.OpenRoot(dir)
 	if err != nil {
@@ -154,7 +154,7 @@ func (j *Job) unwrap(ctx context.Context, dir string) (string, error) {
 		return j.fromFolder(ctx, root)
 	}
 	names, err := root.ReadDir("/")
-	if err != nil || slices.Contains(names, "usr") || slices.Contains(names, "etc") || slices.Contains(names, "nix") {
+	if err != nil || root.IsDir("/oci/apps") || slices.Contains(names, "usr") || slices.Contains(names, "etc") || slices.Contains(names, "nix") {
 		return dir, err
 	}
 	var folders, disks []string
