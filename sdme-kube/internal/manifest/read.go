@@ -9,7 +9,6 @@ import (
 	"io"
 	"os"
 	"path/filepath"
-	"regexp"
 	"slices"
 	"strings"
 
@@ -53,8 +52,6 @@ func Read(paths ...string) (*Manifest, error) {
 	return m, nil
 }
 
-var syntaxError = regexp.MustCompile(`^yaml: (?:line (\d+): )?`)
-
 // Parse adds the documents of one file.
 func (m *Manifest) Parse(file, content string) error {
 	// Files that were joined may each have brought a byte order mark.
@@ -65,11 +62,7 @@ func (m *Manifest) Parse(file, content string) error {
 		if err := decoder.Decode(&document); errors.Is(err, io.EOF) {
 			return nil
 		} else if err != nil {
-			line := "1"
-			if match := syntaxError.FindStringSubmatch(err.Error()); match != nil {
-				line = cmp.Or(match[1], line)
-			}
-			return fault.Errorf("%s:%s: %s", file, line, syntaxError.ReplaceAllString(err.Error(), "")).Hint("check the indentation, which takes spaces, and the quotes")
+			return syntaxError(file, content, err)
 		}
 		at := Where{file: file, line: document.Content[0].Line}
 		if total += weigh(&document, measured, 0); total >= maxWeight {
