@@ -17,8 +17,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"sdme/lib/app"
-	"sdme/lib/container"
 	"sdme/lib/caps"
+	"sdme/lib/container"
 	"sdme/lib/fault"
 	"sdme/lib/host"
 	"sdme/lib/terminal"
