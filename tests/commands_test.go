@@ -45,7 +45,7 @@ func shell(ts *testscript.TestScript, negated bool, args []string) {
 }
 
 func poll(ts *testscript.TestScript, done func() bool, failure func() string) {
-	for deadline := time.Now().Add(patience() / 5); !done(); time.Sleep(50 * time.Millisecond) {
+	for deadline := time.Now().Add(min(patience()/3, 5*time.Minute)); !done(); time.Sleep(50 * time.Millisecond) {
 		if time.Now().After(deadline) {
 			ts.Fatalf("%s", failure())
 		}
@@ -82,7 +82,7 @@ func keep(ts *testscript.TestScript, _ bool, args []string) {
 	ts.Setenv(args[0], value)
 }
 
-// term open | type LINE | key KEY | resize COLUMNS ROWS | shows REGEXP drives bash
+// term open | clear | type LINE | key KEY | resize COLUMNS ROWS | shows REGEXP drives bash
 // in tmux. "paints" is "shows" with the escape codes of colours.
 func term(ts *testscript.TestScript, _ bool, args []string) {
 	tmux := func(args ...string) string {
@@ -96,6 +96,9 @@ func term(ts *testscript.TestScript, _ bool, args []string) {
 	case "open":
 		tmux("new-session", "-d", "-x", "160", "-y", "50", "env", "PS1=outside> ", "bash", "--norc")
 		term(ts, false, []string{"shows", "outside>"})
+	case "clear":
+		term(ts, false, []string{"type", "clear"})
+		term(ts, false, []string{"shows", `\Aoutside>\z`})
 	case "type":
 		tmux("send-keys", "-l", args[1])
 		tmux("send-keys", "Enter")

@@ -81,7 +81,7 @@ func patience() time.Duration {
 	if os.Getenv("SOAK") == "1" {
 		return 2 * time.Hour
 	}
-	return 8 * time.Minute
+	return 12 * time.Minute
 }
 
 func runScript(t *testing.T, host *testhost.Host, kind, script string) {

@@ -70,7 +70,7 @@ func edit(path, name, spelled string) error {
 	if _, present := after[name]; err != nil || present != (spelled != "") {
 		return fault.Errorf("%s sets %s in an inline table", path, name).Hint("change it with an editor")
 	}
-	return txn.WriteFile(path, []byte(content), 0o600)
+	return txn.WriteOutside(path, []byte(content), 0o600)
 }
 
 // rewrite replaces, adds or (given no value) drops the statement that sets name

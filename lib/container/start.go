@@ -139,21 +139,15 @@ func (c *Container) awaitBoot(ctx context.Context, watch *systemd.Watch, boot Bo
 	if boot.Eager {
 		patience = min(eagerAfter, timeout)
 	}
+	ended := func(u systemd.Unit) bool { return u.Down() || u.Sub == "auto-restart" }
 	for {
-		waiting, cancel := context.WithTimeout(ctx, patience)
-		unit, err := watch.Until(waiting, func(u systemd.Unit) bool {
-			return u.Active == "active" || u.Down() || u.Sub == "auto-restart"
-		})
-		cancel()
+		unit, err := watch.Within(ctx, patience, func(u systemd.Unit) bool { return u.Active == "active" || ended(u) })
 		switch {
-		case err == nil && unit.Active == "active":
-			return nil
-		case err == nil:
-			return errors.New("its unit ended")
-		case !errors.Is(err, context.DeadlineExceeded) || ctx.Err() != nil:
+		case err != nil || unit.Active == "active":
 			return err
-		}
-		if unit.Sub == "start-post" { // it has booted, and its wait for an address has an end of its own
+		case ended(unit):
+			return errors.New("its unit ended")
+		case unit.Sub == "start-post": // it has booted, and its wait for an address has an end of its own
 			continue
 		}
 		asking, cancel := context.WithTimeout(ctx, answerWithin)

@@ -96,13 +96,10 @@ func (c *Container) shutDown(ctx context.Context, watch *systemd.Watch, mode Sto
 		} else if err == nil {
 			leader.Close()
 		}
-		brief, cancel := context.WithTimeout(ctx, 10*time.Millisecond)
-		unit, err := watch.Until(brief, ending)
-		cancel()
-		if err == nil || unit.Sub == "running" {
-			break
-		} else if ctx.Err() != nil || !errors.Is(err, context.DeadlineExceeded) {
+		if unit, err := watch.Within(ctx, 10*time.Millisecond, ending); err != nil {
 			return err
+		} else if unit.Sub != "start" {
+			break
 		}
 	}
 	// Stopping the unit also ends a restart that is due.
@@ -120,13 +117,11 @@ func (c *Container) kill(ctx context.Context, bus *systemd.Conn, watch *systemd.
 			return err
 		}
 	}
-	brief, cancel := context.WithTimeout(ctx, time.Second)
-	defer cancel()
-	unit, err := watch.Until(brief, func(u systemd.Unit) bool { return u.Down() || u.Sub == "stop-post" })
-	if errors.Is(err, context.DeadlineExceeded) && unit.Name != "" {
-		return bus.Kill(ctx, c.Unit(), "all", unix.SIGKILL)
+	over := func(u systemd.Unit) bool { return u.Down() || u.Sub == "stop-post" }
+	if unit, err := watch.Within(ctx, time.Second, over); err != nil || over(unit) {
+		return err
 	}
-	return err
+	return bus.Kill(ctx, c.Unit(), "all", unix.SIGKILL)
 }
 
 // finishCleanup does the unit's last step again if its root is still mounted: a

@@ -24,7 +24,7 @@ func (h *Host) InstallUnit(name, content string) error {
 	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
 		return err
 	}
-	return txn.WriteFile(path, []byte(content), 0o644)
+	return txn.WriteOutside(path, []byte(content), 0o644)
 }
 
 // writeReadable writes a file that a service's own user can read, whatever the umask.
@@ -34,7 +34,7 @@ func writeReadable(path, content string) error {
 		return err
 	}
 	defer root.Close()
-	return errors.Join(root.MkdirAll(filepath.Dir(path)), txn.WriteFile(path, []byte(content), 0o644))
+	return errors.Join(root.MkdirAll(filepath.Dir(path)), txn.WriteOutside(path, []byte(content), 0o644))
 }
 
 // LogTail is the end of some units' log, as indented lines that follow an error.

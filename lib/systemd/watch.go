@@ -5,12 +5,15 @@ import (
 	"errors"
 	"net"
 	"os"
+	"time"
 
 	"github.com/godbus/dbus/v5"
 )
 
 // ErrDisconnected means that the bus went away during a wait.
 var ErrDisconnected = errors.New("the connection to systemd was lost")
+
+var errPatience = errors.New("the wait is over")
 
 // Watch follows one unit by its signals. It begins before the unit is acted on,
 // so that none is missed.
@@ -70,12 +73,28 @@ func (w *Watch) Stop(ctx context.Context) error {
 
 // Until waits for the unit to be in a state that done accepts, and returns it.
 func (w *Watch) Until(ctx context.Context, done func(Unit) bool) (Unit, error) {
+	return w.until(ctx, ctx, done)
+}
+
+// Within is Until for a short while, after which it returns the unit as it is. A slow
+// answer from systemd is waited for, so the unit is always a true one.
+func (w *Watch) Within(ctx context.Context, patience time.Duration, done func(Unit) bool) (Unit, error) {
+	waiting, cancel := context.WithTimeoutCause(ctx, patience, errPatience)
+	defer cancel()
+	unit, err := w.until(ctx, waiting, done)
+	if errors.Is(err, errPatience) {
+		err = nil
+	}
+	return unit, err
+}
+
+func (w *Watch) until(ctx, waiting context.Context, done func(Unit) bool) (Unit, error) {
 	for {
 		unit, err := w.conn.Unit(ctx, w.unit)
 		if err != nil || done(unit) {
 			return unit, err
 		}
-		if _, err := w.next(ctx); err != nil {
+		if _, err := w.next(waiting); err != nil {
 			return unit, err
 		}
 		for len(w.signals) > 0 {

@@ -25,6 +25,12 @@ func WriteFile(path string, data []byte, mode os.FileMode) error {
 	return t.Rename()
 }
 
+// WriteOutside is WriteFile for a folder that is not ours to sweep. It removes what a killed attempt left.
+func WriteOutside(path string, data []byte, mode os.FileMode) error {
+	SweepFor(path, "write")
+	return WriteFile(path, data, mode)
+}
+
 // SyncPath makes a file's content, or a folder's list of names, durable.
 func SyncPath(path string) error {
 	f, err := os.Open(path)
