@@ -98,7 +98,7 @@ func run(verb Verb, args []string) int {
 		fmt.Print(help(env.name, verb, flags))
 		return 0
 	}
-	ctx := interruptible()
+	ctx, settle := interruptible()
 	if err == nil && !verb.Rootless {
 		err = NeedRoot()
 	}
@@ -111,6 +111,9 @@ func run(verb Verb, args []string) int {
 	if err == nil {
 		err = verb.Run(ctx, env, args)
 		env.Host.Close()
+	}
+	if err != nil {
+		settle()
 	}
 	return env.conclude(ctx, verb, err)
 }
@@ -129,13 +132,15 @@ func (e *Env) watchReleases() (banner func()) {
 }
 
 // interruptible returns a context that the first signal cancels. The second has
-// its usual effect, and kills.
-func interruptible() context.Context {
+// its usual effect, and kills. settle waits for a signal that is on its way: Ctrl-C
+// also ends the rest of a pipeline, and the verb may have failed of that first.
+func interruptible() (ctx context.Context, settle func()) {
 	ctx, cancel := context.WithCancelCause(context.Background())
-	signals := make(chan os.Signal, 1)
+	signals, late := make(chan os.Signal, 1), make(chan os.Signal, 1)
 	for _, s := range []os.Signal{syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGQUIT} {
 		if s != syscall.SIGHUP || !signal.Ignored(s) { // as under nohup
 			signal.Notify(signals, s)
+			signal.Notify(late, s)
 		}
 	}
 	go func() {
@@ -144,7 +149,11 @@ func interruptible() context.Context {
 		second, _ := (<-signals).(syscall.Signal)
 		os.Exit(128 + int(second))
 	}()
-	return ctx
+	return ctx, func() {
+		if signal.Stop(late); len(late) > 0 { // Stop returns when all that came is delivered
+			<-ctx.Done()
+		}
+	}
 }
 
 // NeedRoot fails unless the user is root.

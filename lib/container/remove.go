@@ -28,7 +28,13 @@ func (c *Container) Remove(ctx context.Context) error {
 	if err := c.Stop(ctx, how); err != nil {
 		return err
 	}
-	return c.erase()
+	if err := c.erase(); err != nil {
+		return err
+	}
+	if bus, err := c.store.Host.Bus(ctx); err == nil && !c.unitsAreForeign() {
+		_ = bus.Forget(ctx, c.Unit()) // at worst a dead unit is listed until the next reload
+	}
+	return nil
 }
 
 func (c *Container) erase() error {

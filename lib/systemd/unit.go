@@ -52,6 +52,19 @@ func (c *Conn) Refresh(ctx context.Context, unit string) error {
 	return nil
 }
 
+// Forget is for a unit whose files are gone. It reloads the manager if a target still holds on to the unit.
+func (c *Conn) Forget(ctx context.Context, name string) error {
+	unit, err := c.Unit(ctx, name)
+	if err != nil || unit.Load == "" {
+		return err
+	}
+	var targets []string
+	if err := c.get(ctx, unit.Path, service+".Unit", "WantedBy", &targets); err != nil || len(targets) == 0 {
+		return err
+	}
+	return c.Reload(ctx)
+}
+
 // Kill signals a unit's "main" process, or "all" of them.
 func (c *Conn) Kill(ctx context.Context, unit, whom string, signal syscall.Signal) error {
 	return unlessGone(c.call(ctx, "KillUnit", unit, whom, int32(signal)).Err)

@@ -44,7 +44,7 @@ func InVM(ctx context.Context, repo, script string) (string, error) {
 
 func boot(ctx context.Context, dir, root string) (string, error) {
 	qemu := exec.CommandContext(ctx, "qemu-system-x86_64", "-nodefaults", "-display", "none", "-no-reboot",
-		"-accel", "tcg,thread=multi", "-smp", "2", "-m", "1G",
+		"-accel", "tcg", "-m", "1G", // one processor: with two, older QEMUs can crash a kernel that patches itself
 		"-kernel", root+"/vmlinuz", "-initrd", root+"/initrd.img", "-append", "root=/dev/vda rw console=ttyS0 quiet panic=-1 mitigations=off",
 		"-drive", "file=root.img,format=raw,if=virtio,cache=unsafe", "-drive", "file=opt.img,format=raw,if=virtio,readonly=on",
 		"-serial", "file:console", "-serial", "file:output")
