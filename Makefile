@@ -15,8 +15,10 @@ PARALLEL ?= $(shell expr $$(nproc) + 1)
 DIST    ?= dist
 ARCHES  ?= amd64 arm64
 FORMATS ?= deb rpm archlinux
+# Our own code is not inlined, which keeps the tools small, but for the one loop that needs it.
+INLINE  := -gcflags='sdme/...=-l' -gcflags='sdme/lib/archive/internal/gunzip='
 # The same source and Go give the same bytes, wherever they are built.
-BUILD    = '$(GO)' build -gcflags='sdme/...=-l' -ldflags='-s -w -buildid= -X sdme/lib/toolset.Version=$(VERSION)'
+BUILD    = '$(GO)' build $(INLINE) -ldflags='-s -w -buildid= -X sdme/lib/toolset.Version=$(VERSION)'
 NFPM    := github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
 LINTER  := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 
@@ -59,7 +61,7 @@ soak: build ## Run the long forms of the tests that break things, and fuzz every
 	@packaging/install-deps run test
 	SOAK=1 '$(GO)' test -count=1 -timeout 5h ./tests -run 'TestScripts/(^vm$$|killed|crowd|full-disk|misbehave|quoting)'
 	grep -r --include='*_test.go' -o '^func Fuzz[A-Za-z]*' $(MODULES) | while IFS=': ' read -r file _ name; do \
-		'$(GO)' test "./$${file%/*}" -run '^$$' -fuzz "^$$name\$$" -fuzztime $(FUZZTIME) || exit; done
+		'$(GO)' test "./$${file%/*}" -run '^$$' -fuzz "^$$name\$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 1s || exit; done
 
 lint: ## Run go vet and golangci-lint
 	'$(GO)' vet $(patsubst %,./%/...,$(MODULES))

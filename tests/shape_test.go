@@ -69,7 +69,7 @@ var layers = strings.Fields(`
 	testkit fault text size name caps toolset unitfile tree mount terminal systemd distro network idmap qemu
 	lock txn state config release
 	app host pod container rootfs place session
-	progress fetch archive image
+	progress fetch gunzip archive image
 	cli launch`)
 
 func TestImportsPointOneWay(t *testing.T) {

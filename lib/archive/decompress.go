@@ -13,10 +13,11 @@ import (
 	"os/exec"
 	"strings"
 
-	"github.com/klauspost/compress/gzip"
 	"github.com/klauspost/compress/zstd"
 	"github.com/pierrec/lz4/v4"
 	"github.com/ulikunitz/xz"
+
+	"sdme/lib/archive/internal/gunzip"
 )
 
 // HeadSize is how much of a Stream can be looked at with Peek.
@@ -74,7 +75,7 @@ func decoder(ctx context.Context, compression string, raw *bufio.Reader) (r io.R
 	release = func() {}
 	switch compression {
 	case "gz":
-		r = &gzipMembers{raw: raw}
+		r = gunzip.NewReader(raw)
 	case "zst":
 		var z *zstd.Decoder
 		if z, err = zstd.NewReader(raw, zstd.WithDecoderMaxWindow(1<<31), zstd.WithDecoderConcurrency(1), zstd.WithDecoderLowmem(false)); err == nil {
@@ -95,34 +96,6 @@ func decoder(ctx context.Context, compression string, raw *bufio.Reader) (r io.R
 		return failed{err}, release
 	}
 	return r, release
-}
-
-// gzipMembers reads any number of members, and the padding that tape-minded
-// tools put after the last.
-type gzipMembers struct {
-	raw     *bufio.Reader
-	member  gzip.Reader
-	reading bool
-}
-
-func (g *gzipMembers) Read(p []byte) (int, error) {
-	if !g.reading {
-		if next, err := g.raw.Peek(1); err != nil {
-			return 0, err
-		} else if next[0] == 0 {
-			_, err := io.Copy(io.Discard, g.raw)
-			return 0, cmp.Or(err, io.EOF)
-		}
-		if err := g.member.Reset(g.raw); err != nil {
-			return 0, err
-		}
-		g.member.Multistream(false)
-	}
-	n, err := g.member.Read(p)
-	if g.reading = err != io.EOF; !g.reading {
-		err = nil
-	}
-	return n, err
 }
 
 // external filters through the host's program, which is several times faster
