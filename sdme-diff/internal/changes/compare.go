@@ -96,7 +96,7 @@ func equal(a, b *Node) (bool, error) {
 	case a.Mode != b.Mode || a.UID != b.UID || a.GID != b.GID || a.Size != b.Size ||
 		a.Target != b.Target || a.Device != b.Device || !maps.Equal(a.Xattrs, b.Xattrs):
 		return false, nil
-	case a.Type() != unix.S_IFREG || a.Size == 0 || a.inode == b.inode:
+	case a.Type() != unix.S_IFREG || a.Size == 0 || sameFile(a.dir, b.dir, a.name):
 		return true, nil
 	}
 	first, err := a.Open()

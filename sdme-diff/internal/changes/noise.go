@@ -19,6 +19,8 @@ var bootWrites = strings.Fields(`
 	/var/log/btmp /var/log/journal /var/log/lastlog /var/log/wtmp /var/log/wtmp.db
 	/tmp/systemd-private-* /var/tmp/systemd-private-*`)
 
+var specifiers = strings.NewReplacer("%C", "/var/cache", "%L", "/var/log", "%S", "/var/lib", "%h", "/root")
+
 // Noise tells what a boot writes from what a user does.
 type Noise struct {
 	// declared has the type and mode of each path that the base's tmpfiles.d sets up.
@@ -30,7 +32,7 @@ func NewNoise(bases ...*Stack) *Noise {
 	n := &Noise{map[string][][2]string{}}
 	// These are made by nspawn, or by a service for its state.
 	n.read("d /var/lib/systemd/linger\nd /var/lib/systemd\nd /var/cache/private\nd /var/lib/private\nd /var/log/private\nL /etc/localtime\nd /proc\nd /sys\nd /dev\nd /run")
-	for _, base := range bases {
+	for _, base := range slices.Compact(bases) {
 		base.find("/usr/lib/tmpfiles.d", func(dir *Node) {
 			names, _ := candidates(dir, nil) // no files, no declarations
 			for _, name := range names {
@@ -51,9 +53,11 @@ func (n *Noise) MountPoint(name string) {
 }
 
 func (n *Noise) read(tmpfiles string) {
-	specifiers := strings.NewReplacer("%C", "/var/cache", "%L", "/var/log", "%S", "/var/lib", "%h", "/root")
 	for line := range strings.Lines(tmpfiles) {
-		if f := append(strings.Fields(line), "-"); len(f) > 2 && f[0][0] != '#' {
+		if line[0] == '#' {
+			continue
+		}
+		if f := append(strings.Fields(line), "-"); len(f) > 2 {
 			name := path.Clean(specifiers.Replace(f[1]))
 			n.declared[name] = append(n.declared[name], [2]string{f[0][:1], strings.TrimLeft(f[2], "~:0")})
 		}

@@ -87,10 +87,9 @@ type Node struct {
 	layer *layer
 	// A folder is these two, merged. Either may be nil.
 	upper, lower *tree.Root
-	// Anything else is a name in a folder, and this inode.
-	dir   *tree.Root
-	name  string
-	inode [2]uint64
+	// Anything else is a name in a folder.
+	dir  *tree.Root
+	name string
 }
 
 // Open opens a regular file.
@@ -169,9 +168,6 @@ func (n *Node) child(name string) (*Node, error) {
 	n.stack.IDs.Unshift(e)
 	switch {
 	case !e.IsDir():
-		if st, err := c.dir.Lstat(name); err == nil {
-			c.inode = [2]uint64{st.Dev, st.Ino}
-		}
 	case c.dir == n.lower:
 		c.lower = folderAt(n.lower, name)
 	default:
@@ -195,7 +191,7 @@ func (n *Node) child(name string) (*Node, error) {
 
 // candidates lists the names at which two folders may differ.
 func candidates(a, b *Node) (names []string, err error) {
-	shared := a != nil && b != nil && sameFolder(a.lower, b.lower)
+	shared := a != nil && b != nil && sameFile(a.lower, b.lower, "/")
 	for _, n := range []*Node{a, b} {
 		if n == nil || !n.IsDir() {
 			continue
@@ -222,12 +218,12 @@ func candidates(a, b *Node) (names []string, err error) {
 	return slices.Compact(names), nil
 }
 
-func sameFolder(a, b *tree.Root) bool {
+func sameFile(a, b *tree.Root, name string) bool {
 	if a == nil || b == nil {
 		return false
 	}
-	first, err1 := a.Stat("/")
-	second, err2 := b.Stat("/")
+	first, err1 := a.Lstat(name)
+	second, err2 := b.Lstat(name)
 	return err1 == nil && err2 == nil && first.Dev == second.Dev && first.Ino == second.Ino
 }
 

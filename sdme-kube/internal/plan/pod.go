@@ -172,8 +172,11 @@ func (p *planner) app(c manifest.Container, isInit bool) app.App {
 	if c.WorkingDir != "" {
 		a.Dir = path.Join("/", c.WorkingDir)
 	}
+	declared := a.Volumes
 	a.Ports, a.Volumes = nil, nil
 	p.mount(&a, c, env)
+	// An image may count on the folders of its volumes, with or without a mount there.
+	a.Volumes = append(a.Volumes, slices.DeleteFunc(declared, func(dir string) bool { return slices.Contains(a.Volumes, dir) })...)
 	p.confine(&a, c)
 	p.limit(&a, c)
 
