@@ -44,7 +44,7 @@ func (c *Container) Leader(ctx context.Context) (*Leader, error) {
 	l := &Leader{proc: proc, unit: "/" + c.Unit() + "/", cgroups: c.store.Host.Path("/sys/fs/cgroup")}
 	// Until nspawn has moved into the container, that process's root is the host's.
 	inUnit := strings.Contains(l.read("cgroup"), l.unit)
-	if inUnit && l.read("comm") != "" && !strings.HasPrefix(l.read("comm"), "systemd-nspawn") && !strings.HasPrefix(l.read("comm"), "(sd-") {
+	if comm := l.read("comm"); inUnit && comm != "" && !strings.HasPrefix(comm, "systemd-nspawn") && !strings.HasPrefix(comm, "(sd-") {
 		if _, err = fmt.Sscan(l.read("uid_map"), new(int), &l.RootID); err == nil {
 			l.Root, _ = tree.OpenRoot(l.Path("root")) // it has just ended
 		}

@@ -155,7 +155,7 @@ func (c *Container) Disconnect(ctx context.Context) error {
 // Addresses lists those of a running container that has a network of its own.
 func (c *Container) Addresses(ctx context.Context) []netip.Addr {
 	var addresses []netip.Addr
-	if c.Private || c.Pod != "" {
+	if c.HasLink() || c.Pod != "" {
 		_ = c.withLeader(ctx, func(l *Leader) (err error) { // one that does not run has none
 			addresses, err = network.Addresses(l.Path("ns/net"))
 			return err
