@@ -132,7 +132,7 @@ func (c completion) names(folder string) (names []string, answered bool) {
 			return nil, true
 		}
 		// Anyone may see units.
-		pattern := map[string]string{"state": "sdme@*.service.d", "pods": "sdme-pod@*.service.d"}[folder]
+		pattern := map[string]string{"state": "sdme@*.service.d", "pods": "sdme-pod@*.service"}[folder]
 		before, after, _ := strings.Cut(pattern, "*")
 		units, _ := filepath.Glob("/etc/systemd/system/" + cmp.Or(pattern, "none"))
 		for _, unit := range units {
