@@ -59,7 +59,7 @@ race: ## Run those under the race detector
 
 soak: build ## Run the long forms of the tests that break things, and fuzz every parser (root)
 	@packaging/install-deps run test
-	SOAK=1 '$(GO)' test -count=1 -timeout 5h ./tests -run 'TestScripts/(^vm$$|killed|crowd|full-disk|misbehave|quoting)'
+	SOAK=1 '$(GO)' test -count=1 -timeout 5h -parallel $(PARALLEL) ./tests -run 'TestScripts/(^vm$$|killed|crowd|full-disk|misbehave|quoting)'
 	grep -r --include='*_test.go' -o '^func Fuzz[A-Za-z]*' $(MODULES) | while IFS=': ' read -r file _ name; do \
 		'$(GO)' test "./$${file%/*}" -run '^$$' -fuzz "^$$name\$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 1s || exit; done
 

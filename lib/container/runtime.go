@@ -22,7 +22,7 @@ import (
 	"sdme/lib/tree"
 )
 
-// runtimeDir holds a running container's masks of generators, and its apps' units, programs and
+// runtimeDir holds a running container's masks of generators, link settings, and its apps' units, programs and
 // secrets. They are bound under its /run, so that no layer has them, and no export.
 func (c *Container) runtimeDir() string { return filepath.Join(c.Dir(), "runtime") }
 
@@ -37,6 +37,12 @@ func (s *Spec) runtimeFlags(dir string) (flags []string) {
 	}
 	if s.Userns { // nspawn 252 would make this parent of mount points as the host's root
 		flags = append(flags, "--tmpfs=/run/systemd:mode=755,size=20%")
+	}
+	if s.HasLink() {
+		binds = append(binds, Bind{Host: dir + "/link", Container: "/run/systemd/network/80-container-host0.network.d"})
+	}
+	if s.HasLink() && s.Userns { // likewise
+		flags = append(flags, "--tmpfs=/run/systemd/network:mode=755,size=1M")
 	}
 	for _, bind := range binds {
 		flags = append(flags, "--bind-ro="+bind.paths())
@@ -109,6 +115,9 @@ func (c *Container) writeRuntime() error {
 		for _, generator := range idleGenerators {
 			put(tree.Entry{Path: "/generators/systemd-" + generator + "-generator", Mode: unix.S_IFLNK | 0o777, Target: os.DevNull}, nil)
 		}
+		// Leases outlast containers, and a veth has only 13. nspawn derives the hardware
+		// address from the name, so that a name's next container takes its lease over.
+		file("/link/sdme.conf", []byte("[DHCPv4]\nClientIdentifier=mac\n"), 0o644, 0)
 		for _, program := range programs {
 			content, failed := os.ReadFile(program)
 			err = cmp.Or(err, failed)

@@ -111,6 +111,12 @@ func (s *Store) List() ([]*Container, error) {
 	return list, err
 }
 
+// removed reports whether the container has ceased to exist since it was read, even if another has its name now.
+func (c *Container) removed() bool {
+	now, err := c.store.Get(c.Name)
+	return errors.Is(err, ErrNotFound) || err == nil && now.MachineID != c.MachineID
+}
+
 // Get returns the container with exactly this name.
 func (s *Store) Get(exact string) (*Container, error) {
 	if err := name.Check("container", exact); err != nil {
@@ -192,7 +198,9 @@ func (c *Container) Damage() error {
 			err = fmt.Errorf("%s is gone", path)
 		}
 	}
-	if err != nil {
+	if err != nil && c.removed() {
+		return fmt.Errorf("%w is named %q any more", ErrNotFound, c.Name)
+	} else if err != nil {
 		return fault.Errorf("%q is broken: %w", c.Name, err).Hint("repair that, or remove it: sdme rm %s", c.Name)
 	}
 	return nil

@@ -3,6 +3,7 @@ package main
 
 import (
 	"context"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -40,6 +41,7 @@ func (o *options) run(ctx context.Context, env *cli.Env, _ []string) error {
 		if err := fill(ctx, env, rows, containers); err != nil {
 			return err
 		}
+		rows = slices.DeleteFunc(rows, func(r row) bool { return r.gone })
 	}
 	type column = cli.Column[row]
 	return cli.List(env, o.Listing, rows,

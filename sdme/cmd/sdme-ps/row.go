@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -34,6 +35,8 @@ type row struct {
 	Kube      *kube            `json:"kube"`
 
 	apps []app.App
+	// gone says that it was removed while it was being looked at.
+	gone bool
 }
 
 type network struct {
@@ -80,7 +83,9 @@ func describe(ctx context.Context, env *cli.Env, c *container.Container, status 
 	if r.apps = workload.Apps; c.Kube {
 		r.Kube = &kube{c.KubeHash, c.HasProbes}
 	}
-	if err := cmp.Or(c.Damage(), err); err != nil {
+	if err := cmp.Or(c.Damage(), err); errors.Is(err, container.ErrNotFound) {
+		r.gone = true
+	} else if err != nil {
 		r.Health = broken
 		env.Warnf("%v", err)
 	} else if status == container.Failed {
