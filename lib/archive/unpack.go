@@ -31,12 +31,14 @@ const (
 
 // IsTar reports whether a file starts with a tar header.
 func IsTar(head []byte) bool {
-	if len(head) < blockSize {
+	// In a partition table the checksum's place is empty, which is right if its signed bytes happen to add up to nothing.
+	const checksumAt, checksumSize = 148, 8
+	if len(head) < blockSize || !bytes.ContainsAny(head[checksumAt:][:checksumSize], "1234567") {
 		return false
 	}
 	// The oldest format has no magic number, so the header's checksum decides.
 	_, err := tar.NewReader(bytes.NewReader(head[:blockSize])).Next()
-	return !errors.Is(err, tar.ErrHeader) && !bytes.Equal(head[:blockSize], make([]byte, blockSize))
+	return !errors.Is(err, tar.ErrHeader)
 }
 
 // Unpacker writes tar files into one tree.

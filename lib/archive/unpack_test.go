@@ -251,3 +251,12 @@ func TestRandomLayersUnpackAsUmociDoes(t *testing.T) {
 		testkit.Same(t, ours, theirs)
 	})
 }
+
+func TestPartitionTableIsNoTar(t *testing.T) {
+	// The blanks that stand for the checksum count 256, and these two bytes -256.
+	sector := make([]byte, 512)
+	sector[440], sector[441] = 0x80, 0x80
+	if IsTar(sector) {
+		t.Error("it is taken for a tar")
+	}
+}
