@@ -152,7 +152,7 @@ func (c *Container) Disconnect(ctx context.Context) error {
 	return errors.Join(c.announce(ctx), network.DropBridge(network.ZoneBridge(c.Zone)))
 }
 
-// Addresses lists those of a running container that has a network of its own.
+// Addresses lists those of a running container that has a link, or is in a pod.
 func (c *Container) Addresses(ctx context.Context) []netip.Addr {
 	var addresses []netip.Addr
 	if c.HasLink() || c.Pod != "" {

@@ -115,9 +115,11 @@ func (c *Container) writeRuntime() error {
 		for _, generator := range idleGenerators {
 			put(tree.Entry{Path: "/generators/systemd-" + generator + "-generator", Mode: unix.S_IFLNK | 0o777, Target: os.DevNull}, nil)
 		}
-		// Leases outlast containers, and a veth has only 13. nspawn derives the hardware
-		// address from the name, so that a name's next container takes its lease over.
-		file("/link/sdme.conf", []byte("[DHCPv4]\nClientIdentifier=mac\n"), 0o644, 0)
+		if c.HasLink() {
+			// Leases outlast containers, and a veth has only 13. nspawn derives the hardware
+			// address from the name, so that a name's next container takes its lease over.
+			file("/link/sdme.conf", []byte("[DHCPv4]\nClientIdentifier=mac\n"), 0o644, 0)
+		}
 		for _, program := range programs {
 			content, failed := os.ReadFile(program)
 			err = cmp.Or(err, failed)
