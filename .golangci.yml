@@ -3,11 +3,18 @@ run:
   tests: true
 linters:
   default: standard
-  enable: [errorlint, misspell, nilnesserr, revive, unconvert, usestdlibvars, wastedassign]
+  enable: [errorlint, gocritic, misspell, nilnesserr, revive, unconvert, usestdlibvars, wastedassign]
   settings:
     errorlint:
       # System calls return a bare errno, which is compared as one.
       comparison: false
+    gocritic:
+      disable-all: true
+      enabled-checks: [ruleguard]
+      settings:
+        ruleguard:
+          failOn: all
+          rules: ${base-path}/tests/lint/rules.go
     misspell:
       # An ELF relocation with an addend.
       ignore-rules: [rela]

@@ -54,8 +54,11 @@ func list(env *cli.Env, listing cli.Listing) error {
 	for _, name := range names {
 		meta, err := store.Meta(name)
 		dir, unmountable := env.Containers.Tree(name)
-		if err = cmp.Or(err, unmountable); err != nil {
+		if err != nil {
 			env.Warnf("%v", err)
+		}
+		if unmountable != nil {
+			env.Warnf("%v", unmountable)
 		}
 		r := row{Name: name, OS: distro.Read(dir).String(), Packed: env.Containers.IsPacked(name), Containers: cli.NonNil(users[name]), Source: meta.Source, Digest: meta.Digest}
 		if imported, _ := store.App(name); imported != nil {

@@ -53,7 +53,10 @@ func (o *exportOptions) run(ctx context.Context, env *cli.Env, args []string) er
 	if o.vm.wanted {
 		o.Format, o.Disk.VM = cmp.Or(o.Format, "raw"), &o.vm.VM
 	}
-	if err := cmp.Or(o.Check(), o.vm.check(o.flags, args[0])); err != nil {
+	if err := o.Check(); err != nil {
+		return err
+	}
+	if err := o.vm.check(o.flags, args[0]); err != nil {
 		return err
 	}
 	for _, flag := range []string{"filesystem", "size", "free-space", "vm"} {

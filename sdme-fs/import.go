@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -178,8 +179,8 @@ func (o *importOptions) fill(ctx context.Context, env *cli.Env, draft *rootfs.Dr
 	}
 	if err == nil && key != "" {
 		failed := cache.KeepPacked(key, catalogue(env).Path(o.name))
-		if _, untrimmed := cache.Trim(); cmp.Or(failed, untrimmed) != nil {
-			env.Warnf("cannot cache the packed image: %v", cmp.Or(failed, untrimmed))
+		if _, untrimmed := cache.Trim(); failed != nil || untrimmed != nil {
+			env.Warnf("cannot cache the packed image: %v", errors.Join(failed, untrimmed))
 		}
 	}
 	return err

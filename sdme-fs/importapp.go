@@ -19,11 +19,14 @@ func (o *importOptions) asApp(env *cli.Env, root string) (*foundApp, error) {
 	meta := &o.job.Meta
 	found := &foundApp{Imported: app.Imported{Name: cmp.Or(o.job.AppName, o.name), Source: meta.Source, Config: meta.ImageConfig}}
 	exported, err := app.ReadImported(root)
+	if err != nil {
+		return nil, err
+	}
 	if exported != nil {
 		found, meta.ImageConfig = &foundApp{*exported, app.Root(exported.Name)}, exported.Config
 	}
-	config, failed := app.ParseConfig(found.Config)
-	switch err = cmp.Or(err, failed); {
+	config, err := app.ParseConfig(found.Config)
+	switch {
 	case err != nil:
 		return nil, err
 	case o.mode == "base" || o.mode != "app" && exported == nil && !config.IsApp():

@@ -73,7 +73,10 @@ func (o *applyOptions) run(ctx context.Context, env *cli.Env, _ []string) error 
 		return fault.Usagef("give a manifest with -f")
 	}
 	if !o.dryRun || os.Geteuid() == 0 {
-		if err := cmp.Or(cli.NeedRoot(), env.ConfigError); err != nil {
+		if err := cli.NeedRoot(); err != nil {
+			return err
+		}
+		if err := env.ConfigError; err != nil {
 			return err
 		}
 	}
@@ -241,7 +244,10 @@ func makeClaim(dir string) error {
 		return err
 	}
 	defer staged.Abort()
-	if err := cmp.Or(staged.File.Chmod(0o777), staged.File.Sync()); err != nil {
+	if err := staged.File.Chmod(0o777); err != nil {
+		return err
+	}
+	if err := staged.File.Sync(); err != nil {
 		return err
 	}
 	return staged.Rename()

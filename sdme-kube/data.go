@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"maps"
@@ -78,7 +77,10 @@ func (o *dataOptions) pairs() ([]string, error) {
 			}
 			content, err := text.ReadBytes(f, path)
 			f.Close()
-			if err = cmp.Or(err, manifest.CheckKey(key)); err != nil {
+			if err != nil {
+				return nil, err
+			}
+			if err = manifest.CheckKey(key); err != nil {
 				return nil, err
 			}
 			pairs = append(pairs, key+"="+string(content))

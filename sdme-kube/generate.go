@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"os"
@@ -86,9 +85,14 @@ func generateVerb() cli.Verb {
 			out := yaml.NewEncoder(os.Stdout)
 			out.SetIndent(2)
 			for _, pod := range pods {
-				err = cmp.Or(err, out.Encode(pod))
+				if err == nil {
+					err = out.Encode(pod)
+				}
 			}
-			return cmp.Or(err, out.Close())
+			if err != nil {
+				return err
+			}
+			return out.Close()
 		},
 	}
 }
@@ -101,9 +105,16 @@ func generate(env *cli.Env, name string) (pod podOut, err error) {
 		return pod, fault.Errorf("%q runs no imported app", c.Name).Hint("generate is for containers made with -r APP; a pod has its manifest already")
 	}
 	w, err := c.LoadWorkload()
-	imported, failed := rootfs.Store{Containers: env.Containers}.App(c.Rootfs)
-	if err = cmp.Or(c.Damage(), err, failed); err != nil || imported == nil {
-		return pod, cmp.Or(err, fmt.Errorf("%q holds no app", c.Rootfs))
+	if damage := c.Damage(); damage != nil {
+		return pod, damage
+	} else if err != nil {
+		return pod, err
+	}
+	imported, err := rootfs.Store{Containers: env.Containers}.App(c.Rootfs)
+	if err != nil {
+		return pod, err
+	} else if imported == nil {
+		return pod, fmt.Errorf("%q holds no app", c.Rootfs)
 	}
 	a, out := w.Apps[0], containerOut{Name: strings.ToLower(c.App), Image: imported.Source}
 	if !strings.Contains(out.Image, "/") || strings.HasPrefix(out.Image, "/") || strings.Contains(out.Image, "://") {

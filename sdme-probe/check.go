@@ -147,7 +147,7 @@ func execute(ctx context.Context, name string, argv []string) error {
 		said <- head
 		_, _ = io.Copy(io.Discard, output)
 	}()
-	if err := cmp.Or(agent.Start(app.Request{Argv: argv}, [3]*os.File{os.Stdin, theirs, theirs}), theirs.Close()); err != nil {
+	if err := errors.Join(agent.Start(app.Request{Argv: argv}, [3]*os.File{os.Stdin, theirs, theirs}), theirs.Close()); err != nil {
 		return err
 	}
 	code, err := agent.Wait(ctx, 0)

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"io"
 	"os"
@@ -116,7 +115,13 @@ func replace(ctx context.Context, env *cli.Env, from site, tools []*tool) error 
 		if err := from.get(ctx, t.url, maxTool, staged.File, t.sum); err != nil {
 			return fault.Errorf("%w", err).Hint("nothing is changed; try again, or check the release site")
 		}
-		if err := cmp.Or(staged.File.Chmod(0o755), staged.File.Sync(), reopen(staged)); err != nil {
+		if err := staged.File.Chmod(0o755); err != nil {
+			return err
+		}
+		if err := staged.File.Sync(); err != nil {
+			return err
+		}
+		if err := reopen(staged); err != nil {
 			return err
 		}
 		all = append(all, staged)
@@ -136,5 +141,8 @@ func reopen(staged *txn.Txn) error {
 		return err
 	}
 	err, staged.File = staged.File.Close(), f
-	return cmp.Or(err, lock.File(f, lock.Exclusive))
+	if err != nil {
+		return err
+	}
+	return lock.File(f, lock.Exclusive)
 }

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -40,7 +39,10 @@ func (m *machine) run(ctx context.Context, job wire.Job) error {
 		m.add("-netdev", "user,id=out", "-device", "virtio-net-pci,netdev=out,romfile=")
 	}
 	runtime.LockOSThread() // QEMU lives as long as the thread that starts it
-	if err := cmp.Or(err1, err2, m.Start()); err != nil {
+	if err := errors.Join(err1, err2); err != nil {
+		return err
+	}
+	if err := m.Start(); err != nil {
 		return err
 	}
 	m.closeFiles()

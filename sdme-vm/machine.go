@@ -1,8 +1,8 @@
 package main
 
 import (
-	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"net"
 	"os"
@@ -119,7 +119,7 @@ func (m *machine) share(tag string, bind container.Bind, scratch *txn.Txn) error
 	defer conn.Close()
 	theirs, err1 := listener.File()
 	ours, err2 := conn.File()
-	if err := cmp.Or(err1, err2); err != nil {
+	if err := errors.Join(err1, err2); err != nil {
 		return err
 	}
 	defer theirs.Close()
@@ -137,7 +137,10 @@ func (m *machine) share(tag string, bind container.Bind, scratch *txn.Txn) error
 				err = unix.Mount("tmpfs", "/run", "tmpfs", 0, "")
 			}
 			if err == nil {
-				err = cmp.Or(os.Mkdir(point, 0o700), mount.Attach(clone, point))
+				err = os.Mkdir(point, 0o700)
+				if err == nil {
+					err = mount.Attach(clone, point)
+				}
 			}
 			if err == nil {
 				err = daemon.Start()

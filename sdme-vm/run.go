@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"path"
@@ -109,7 +110,10 @@ func (o *runOptions) run(ctx context.Context, env *cli.Env, _ []string) error {
 		packed = filepath.Join(scratch.Path, "packed")
 		err = store.Squash(ctx, store.Path(o.fs), packed, 1)
 	}
-	if err = cmp.Or(err, m.addDisk(packed, wire.RootDisk, "readonly=on")); err != nil {
+	if err != nil {
+		return err
+	}
+	if err = m.addDisk(packed, wire.RootDisk, "readonly=on"); err != nil {
 		return err
 	}
 	disk, release, err := states{env}.open(ctx, o.state, o.fs, o.disk, scratch.Path)
@@ -131,7 +135,10 @@ func (o *runOptions) job(store rootfs.Store, command []string) (job wire.Job, er
 		meta.ImageConfig, job.Within = imported.Config, app.Root(imported.Name)
 	}
 	config, err := app.ParseConfig(meta.ImageConfig)
-	if err = cmp.Or(err1, err2, err); err != nil {
+	if err := errors.Join(err1, err2); err != nil {
+		return job, err
+	}
+	if err != nil {
 		return job, err
 	}
 	job.App, job.Network, job.TTY = config.App(o.fs, ""), o.network, terminal.Is(os.Stdin) && terminal.Is(os.Stdout)

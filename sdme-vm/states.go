@@ -54,12 +54,18 @@ func (s states) open(ctx context.Context, name, fs string, wanted size.Bytes, sc
 	switch its, failed := s.rootfs(name); {
 	case tree.Absent(failed):
 		if err = makeState(ctx, fresh, fs, wanted); err == nil {
-			err = cmp.Or(txn.SyncPath(fresh+diskFile), txn.Move(fresh, s.dir(name)))
+			err = txn.SyncPath(fresh + diskFile)
+			if err == nil {
+				err = txn.Move(fresh, s.dir(name))
+			}
 		}
 	case failed == nil && its != fs:
 		err = fault.Errorf("the state %q holds changes to %q, and not to %q", name, its, fs).Hint("choose another name, or remove it: sdme vm rm %s", name)
 	default:
-		err = cmp.Or(failed, grow(ctx, s.dir(name)+diskFile, wanted))
+		err = failed
+		if err == nil {
+			err = grow(ctx, s.dir(name)+diskFile, wanted)
+		}
 	}
 	if err != nil {
 		held.Release()
@@ -76,7 +82,10 @@ func makeState(ctx context.Context, dir, fs string, wanted size.Bytes) error {
 		return err
 	}
 	defer file.Close()
-	return cmp.Or(host.MakeDisk(ctx, file, int64(cmp.Or(wanted, 16*size.GiB))), state.File{}.Write(dir+"/state", state.String("ROOTFS", &fs)))
+	if err := host.MakeDisk(ctx, file, int64(cmp.Or(wanted, 16*size.GiB))); err != nil {
+		return err
+	}
+	return state.File{}.Write(dir+"/state", state.String("ROOTFS", &fs))
 }
 
 func grow(ctx context.Context, disk string, wanted size.Bytes) error {
@@ -91,7 +100,10 @@ func grow(ctx context.Context, disk string, wanted size.Bytes) error {
 	} else if int64(wanted) < info.Size() {
 		return fault.Errorf("the state's disk has %s, and cannot shrink", size.Bytes(info.Size())).Hint("leave out --disk")
 	}
-	return cmp.Or(file.Truncate(int64(wanted)), host.GrowDisk(context.WithoutCancel(ctx), file))
+	if err := file.Truncate(int64(wanted)); err != nil {
+		return err
+	}
+	return host.GrowDisk(context.WithoutCancel(ctx), file)
 }
 
 func lsVerb() cli.Verb {
@@ -116,7 +128,10 @@ func lsVerb() cli.Verb {
 			for _, name := range names {
 				var st unix.Stat_t
 				fs, err := s.rootfs(name)
-				if err = cmp.Or(err, unix.Stat(s.dir(name)+diskFile, &st)); err != nil {
+				if err != nil {
+					env.Warnf("%s: %v", name, err)
+				}
+				if err = unix.Stat(s.dir(name)+diskFile, &st); err != nil {
 					env.Warnf("%s: %v", name, err)
 				}
 				held, busy := lock.In(env.Config.Datadir).Try("vms", name, lock.Shared)

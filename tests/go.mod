@@ -14,5 +14,6 @@ require (
 require (
 	github.com/godbus/dbus/v5 v5.2.4 // indirect
 	github.com/moby/sys/mountinfo v0.7.3 // indirect
+	github.com/quasilyte/go-ruleguard/dsl v0.3.23 // indirect
 	golang.org/x/tools v0.49.0 // indirect
 )

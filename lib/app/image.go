@@ -139,5 +139,8 @@ func (i *Imported) Wrap(files string) (string, error) {
 	if err := os.MkdirAll(filepath.Dir(dir+Root(i.Name)), 0o755); err != nil {
 		return "", err
 	}
-	return dir, cmp.Or(os.Rename(files, dir+Root(i.Name)), state.File{}.Write(dir+i.file(), i.fields()...))
+	if err := os.Rename(files, dir+Root(i.Name)); err != nil {
+		return dir, err
+	}
+	return dir, state.File{}.Write(dir+i.file(), i.fields()...)
 }

@@ -2,8 +2,8 @@ package archive
 
 import (
 	"bufio"
-	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"os/exec"
@@ -25,7 +25,10 @@ func Compress(ctx context.Context, w io.Writer, compression string, produce func
 	if err = produce(buffered); err == nil {
 		err = buffered.Flush()
 	}
-	return cmp.Or(err, encoder.Close())
+	if failed := encoder.Close(); err == nil {
+		err = failed
+	}
+	return err
 }
 
 type writeCloser struct {
@@ -41,7 +44,7 @@ func newEncoder(ctx context.Context, w io.Writer, compression string) (io.WriteC
 		cmd := exec.CommandContext(ctx, argv[0], argv[1:]...)
 		cmd.Stdout = struct{ io.Writer }{w}
 		if stdin, err := cmd.StdinPipe(); err == nil && cmd.Start() == nil {
-			return writeCloser{stdin, func() error { return cmp.Or(stdin.Close(), cmd.Wait()) }}, nil
+			return writeCloser{stdin, func() error { return errors.Join(stdin.Close(), cmd.Wait()) }}, nil
 		}
 	}
 	switch compression {

@@ -4,7 +4,6 @@ package archive
 import (
 	"bufio"
 	"bytes"
-	"cmp"
 	"compress/bzip2"
 	"context"
 	"errors"
@@ -116,7 +115,10 @@ func external(ctx context.Context, source io.Reader, argv ...string) (io.Reader,
 		} else if err != nil {
 			err = fmt.Errorf("%s: %w", said, err)
 		}
-		w.CloseWithError(cmp.Or(input.err, err))
+		if input.err != nil {
+			err = input.err
+		}
+		w.CloseWithError(err)
 	}()
 	return r, func() { r.Close() }
 }

@@ -45,8 +45,8 @@ func (e *Env) load(tolerant bool) error {
 		return fault.Errorf("the configuration file %s does not exist", path).Hint("make it: sdme --config %s config set KEY VALUE", text.Shell(path))
 	}
 	cfg, warnings, err := config.Load(path)
-	if errors.Is(err, os.ErrPermission) {
-		err = cmp.Or(NeedRoot(), err)
+	if errors.Is(err, os.ErrPermission) && os.Geteuid() != 0 {
+		err = NeedRoot()
 	}
 	if err != nil && !tolerant {
 		return err

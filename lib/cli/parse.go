@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"cmp"
 	"slices"
 	"strings"
 
@@ -180,7 +179,10 @@ func (f *Flags) Resume(words []string) ([]string, error) {
 // apply hands flags to ff, which takes them before arguments and in the one spelling that split gives.
 func (f *Flags) apply(flags []string) error {
 	if err := ff.Parse(f.set, flags); err != nil {
-		return fault.Usagef("%w", cmp.Or(f.failure, err))
+		if f.failure != nil {
+			err = f.failure
+		}
+		return fault.Usagef("%w", err)
 	}
 	return nil
 }

@@ -1,7 +1,6 @@
 package container
 
 import (
-	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -40,7 +39,10 @@ func (s *Store) Create(ctx context.Context, spec Spec) (*Container, error) {
 	if err := spec.Validate(); err != nil {
 		return nil, fault.Usagef("%w", err)
 	}
-	if err := cmp.Or(spec.checkDHCP(), s.checkHost()); err != nil {
+	if err := spec.checkDHCP(); err != nil {
+		return nil, err
+	}
+	if err := s.checkHost(); err != nil {
 		return nil, err
 	}
 	c := &Container{Spec: spec, store: s, file: state.File{}}
@@ -54,13 +56,19 @@ func (s *Store) Create(ctx context.Context, spec Spec) (*Container, error) {
 		}
 		defer base.Release()
 		_, unmountable := s.Tree(fs)
-		if err := cmp.Or(s.CheckRootfs(fs), unmountable); err != nil {
+		if err := s.CheckRootfs(fs); err != nil {
 			return nil, err
+		}
+		if unmountable != nil {
+			return nil, unmountable
 		}
 	}
 	_, missing := helpers(c.Workload)
-	if err := cmp.Or(c.checkImported(), missing); err != nil {
+	if err := c.checkImported(); err != nil {
 		return nil, err
+	}
+	if missing != nil {
+		return nil, missing
 	}
 	for _, pod := range c.pods() {
 		inPod, err := s.Pods().Lock(ctx, pod, lock.Shared)
@@ -199,7 +207,10 @@ func (c *Container) build(ctx context.Context) error {
 	if len(c.Workload.Apps) > 0 {
 		written = append(written, filepath.Join(staged.Path, workloadFile))
 		data, err := json.Marshal(c.Workload)
-		if err := cmp.Or(err, os.WriteFile(written[len(written)-1], data, 0o600)); err != nil {
+		if err != nil {
+			return err
+		}
+		if err := os.WriteFile(written[len(written)-1], data, 0o600); err != nil {
 			return err
 		}
 	}

@@ -1,9 +1,9 @@
 package container
 
 import (
-	"cmp"
 	"context"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -40,7 +40,7 @@ func (c *Container) seedDisk(ctx context.Context, dir string, private []string) 
 	if err != nil {
 		return nil, err
 	}
-	if err := cmp.Or(host.MakeDisk(ctx, file, int64(c.Disk)), file.Close()); err != nil {
+	if err := errors.Join(host.MakeDisk(ctx, file, int64(c.Disk)), file.Close()); err != nil {
 		return nil, err
 	}
 	disk, err := mount.File(file.Name(), true)

@@ -1,7 +1,6 @@
 package container
 
 import (
-	"cmp"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -95,7 +94,11 @@ func (c *Container) withImages(fn func() error) error {
 			return err
 		}
 		dir := filepath.Join(c.Dir(), fmt.Sprint("image-", i))
-		if err := cmp.Or(os.MkdirAll(dir, 0o700), mount.Attach(detached, dir), detached.Close()); err != nil {
+		defer detached.Close()
+		if err := os.MkdirAll(dir, 0o700); err != nil {
+			return err
+		}
+		if err := mount.Attach(detached, dir); err != nil {
 			return err
 		}
 		defer unix.Unmount(dir, unix.MNT_DETACH) //nolint:errcheck // UnmountRoot takes what stays

@@ -1,7 +1,6 @@
 package container
 
 import (
-	"cmp"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -27,7 +26,10 @@ func (s *Spec) writableBinds(dir string) (binds []Bind) {
 // container's symlinks on the host.
 func (c *Container) exposeWritable(root *tree.Root) error {
 	for _, bind := range c.writableBinds(c.Dir()) {
-		if err := cmp.Or(c.IDs.AsRoot(func() error { return root.MkdirAll(bind.Container) }), os.MkdirAll(bind.Host, 0o700)); err != nil {
+		if err := c.IDs.AsRoot(func() error { return root.MkdirAll(bind.Container) }); err != nil {
+			return err
+		}
+		if err := os.MkdirAll(bind.Host, 0o700); err != nil {
 			return err
 		}
 		dir, err := root.Open(bind.Container, unix.O_PATH|unix.O_DIRECTORY)

@@ -1,7 +1,6 @@
 package container
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -26,7 +25,10 @@ func (c *Container) warningsFile() string { return filepath.Join(c.Dir(), "warni
 // MountRoot assembles the container's root for a boot. The host's name servers
 // are in the file resolvConf.
 func (c *Container) MountRoot(ctx context.Context, resolvConf string) error {
-	if err := cmp.Or(c.Damage(), CheckProfile(c.AppArmorProfile)); err != nil {
+	if err := c.Damage(); err != nil {
+		return err
+	}
+	if err := CheckProfile(c.AppArmorProfile); err != nil {
 		return err
 	}
 	// An upper layer bears one mount at a time, and a verb may be reading this one.
@@ -77,7 +79,10 @@ func (c *Container) warnStarter(warnings ...string) {
 // UnmountRoot takes the container's root down. It also clears what an nspawn
 // that was killed leaves, and that would make the next one refuse to start.
 func (c *Container) UnmountRoot(ctx context.Context) error {
-	err := cmp.Or(mount.DetachBelow(c.Dir()), tree.RemoveAll(c.runtimeDir()))
+	err := mount.DetachBelow(c.Dir())
+	if err == nil {
+		err = tree.RemoveAll(c.runtimeDir())
+	}
 	machine, registered := c.store.Host.Machine(ctx, c.Name)
 	if registered && machine.Unit != c.Unit() {
 		return err
@@ -168,7 +173,10 @@ func (c *Container) mountLayer(layer Layer, target, shift *os.File, readOnly boo
 		defer shifted.Close()
 		// Before Linux 6.15, a layer has to be attached while the overlay is mounted on it.
 		*path = filepath.Join(c.Dir(), fmt.Sprint("shifted-", i))
-		if err := cmp.Or(os.MkdirAll(*path, 0o700), mount.Attach(shifted, *path)); err != nil {
+		if err := os.MkdirAll(*path, 0o700); err != nil {
+			return err
+		}
+		if err := mount.Attach(shifted, *path); err != nil {
 			return err
 		}
 		defer unix.Unmount(*path, unix.MNT_DETACH) //nolint:errcheck // UnmountRoot takes what stays

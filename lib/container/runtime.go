@@ -94,7 +94,10 @@ func (c *Container) writeRuntime() error {
 	if err != nil {
 		return err
 	}
-	if err := cmp.Or(tree.RemoveAll(c.runtimeDir()), os.Mkdir(c.runtimeDir(), 0o700)); err != nil {
+	if err := tree.RemoveAll(c.runtimeDir()); err != nil {
+		return err
+	}
+	if err := os.Mkdir(c.runtimeDir(), 0o700); err != nil {
 		return err
 	}
 	_, err = tree.Fill(c.runtimeDir(), func(sink tree.Sink) (err error) {
@@ -122,13 +125,17 @@ func (c *Container) writeRuntime() error {
 		}
 		for _, program := range programs {
 			content, failed := os.ReadFile(program)
-			err = cmp.Or(err, failed)
+			if err == nil {
+				err = failed
+			}
 			file("/"+filepath.Base(program), content, 0o755, 0)
 		}
 		for _, a := range w.Apps {
 			a = c.place(a)
 			description, failed := json.Marshal(a)
-			err = cmp.Or(err, failed)
+			if err == nil {
+				err = failed
+			}
 			file("/"+filepath.Base(app.Description(a.Name)), description, 0o600, 0)
 			file("/units/"+app.Unit(a.Name), []byte(a.Service()), 0o644, 0)
 			put(tree.Entry{Path: "/units/multi-user.target.wants/" + app.Unit(a.Name), Mode: unix.S_IFLNK | 0o777, Target: "../" + app.Unit(a.Name)}, nil)

@@ -1,7 +1,6 @@
 package container
 
 import (
-	"cmp"
 	"context"
 	"os"
 	"path/filepath"
@@ -44,7 +43,10 @@ func (c *Container) Shelve(ctx context.Context) (s *Shelved, err error) {
 	if shelf.staged, err = txn.Begin(c.Dir(), "shelve"); err != nil {
 		return nil, err
 	}
-	if err := cmp.Or(c.Stop(ctx, Terminate), context.Cause(ctx)); err != nil {
+	if err := c.Stop(ctx, Terminate); err != nil {
+		return nil, err
+	}
+	if err := context.Cause(ctx); err != nil {
 		return nil, err
 	}
 	if err := c.removeUnits(); err != nil {
@@ -90,5 +92,11 @@ func (s *Shelved) Restore(ctx context.Context) (*Container, error) {
 	if err := os.Rename(s.dir(), c.Dir()); err != nil {
 		return nil, err
 	}
-	return c, cmp.Or(c.file.Write(c.statePath(), c.fields()...), os.Remove(filepath.Join(c.Dir(), pendingState)), c.installUnits())
+	if err := c.file.Write(c.statePath(), c.fields()...); err != nil {
+		return c, err
+	}
+	if err := os.Remove(filepath.Join(c.Dir(), pendingState)); err != nil {
+		return c, err
+	}
+	return c, c.installUnits()
 }

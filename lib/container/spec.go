@@ -1,7 +1,6 @@
 package container
 
 import (
-	"cmp"
 	"fmt"
 	"path/filepath"
 	"slices"
@@ -92,7 +91,16 @@ func (s *Spec) Validate() (err error) {
 	if s.Nested && s.Pod == "" && !s.HasLink() {
 		s.Veth = true
 	}
-	if err := cmp.Or(s.Network.normalise(), s.Limits.check(), s.Security.normalise(), s.Apps.check()); err != nil {
+	if err := s.Network.normalise(); err != nil {
+		return err
+	}
+	if err := s.Limits.check(); err != nil {
+		return err
+	}
+	if err := s.Security.normalise(); err != nil {
+		return err
+	}
+	if err := s.Apps.check(); err != nil {
 		return err
 	}
 	if s.Submounts, err = normalise(s.Submounts, insidePath); err != nil {

@@ -96,7 +96,10 @@ func (c *Container) prepareBoot(ctx context.Context, bus *systemd.Conn) error {
 	if err := c.checkBinds(); err != nil {
 		return err
 	}
-	if err := cmp.Or(CheckProfile(c.AppArmorProfile), c.fitDisk(ctx)); err != nil {
+	if err := CheckProfile(c.AppArmorProfile); err != nil {
+		return err
+	}
+	if err := c.fitDisk(ctx); err != nil {
 		return err
 	}
 	w, err := c.LoadWorkload()
@@ -105,7 +108,9 @@ func (c *Container) prepareBoot(ctx context.Context, bus *systemd.Conn) error {
 	}
 	programs, err := helpers(w)
 	for _, a := range w.Apps {
-		err = cmp.Or(err, CheckProfile(a.AppArmorProfile))
+		if err == nil {
+			err = CheckProfile(a.AppArmorProfile)
+		}
 	}
 	if err != nil {
 		return err

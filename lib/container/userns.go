@@ -3,6 +3,7 @@ package container
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -149,7 +150,11 @@ func (c *Container) checkLayersShift() error {
 				return err
 			}
 			point := c.store.path("state")
-			if err := cmp.Or(mount.Attach(detached, point), detached.Close(), c.IDs.CanShift(point), unix.Unmount(point, unix.MNT_DETACH)); err != nil {
+			defer detached.Close()
+			if err := mount.Attach(detached, point); err != nil {
+				return err
+			}
+			if err := errors.Join(c.IDs.CanShift(point), unix.Unmount(point, unix.MNT_DETACH)); err != nil {
 				return err
 			}
 		}

@@ -74,7 +74,13 @@ func (s *Store) makeVolume(ctx context.Context, dir string, image *tree.Root, pa
 	}
 	defer staged.Abort()
 	content := filepath.Join(staged.Path, "content")
-	if err := cmp.Or(os.Mkdir(content, 0o755), os.Chmod(content, 0o755), os.MkdirAll(filepath.Dir(dir), 0o700)); err != nil {
+	if err := os.Mkdir(content, 0o755); err != nil {
+		return err
+	}
+	if err := os.Chmod(content, 0o755); err != nil {
+		return err
+	}
+	if err := os.MkdirAll(filepath.Dir(dir), 0o700); err != nil {
 		return err
 	}
 	if image.IsDir(path) {

@@ -1,7 +1,6 @@
 package mount
 
 import (
-	"cmp"
 	"os"
 	"runtime"
 
@@ -112,5 +111,8 @@ func Pivot(dir string) error {
 	if err := unix.PivotRoot(".", "."); err != nil {
 		return os.NewSyscallError("pivot_root", err)
 	}
-	return cmp.Or(os.NewSyscallError("detach the old root", unix.Unmount(".", unix.MNT_DETACH)), os.Chdir("/"))
+	if err := os.NewSyscallError("detach the old root", unix.Unmount(".", unix.MNT_DETACH)); err != nil {
+		return err
+	}
+	return os.Chdir("/")
 }

@@ -40,7 +40,13 @@ func Last(cfg *config.Config) (c Check) {
 // Record writes it, with the time.
 func Record(cfg *config.Config, latest string) error {
 	data, err := json.Marshal(Check{time.Now().Unix(), toolset.Version, latest})
-	return cmp.Or(err, os.MkdirAll(cfg.Datadir, 0o700), txn.WriteFile(path(cfg), data, 0o644))
+	if err != nil {
+		return err
+	}
+	if err := os.MkdirAll(cfg.Datadir, 0o700); err != nil {
+		return err
+	}
+	return txn.WriteFile(path(cfg), data, 0o644)
 }
 
 // Watched reports whether the settings and the environment allow the check.

@@ -49,7 +49,9 @@ func viaAgent(ctx context.Context, c *container.Container, cmd Command) (code in
 	if errors.Is(err, app.ErrAgentGone) {
 		err = fmt.Errorf("%q or its agent stopped while the command ran", c.Name)
 	} else if _, failure := fault.Explain(err); failure == fault.NotExecutable || failure == fault.NotFound {
-		err = cmp.Or(p.whyNotExecuted(leader.Root), err)
+		if reason := p.whyNotExecuted(leader.Root); reason != nil {
+			err = reason
+		}
 	}
 	return code, true, err
 }

@@ -1,7 +1,6 @@
 package session
 
 import (
-	"cmp"
 	"context"
 	"unicode/utf8"
 
@@ -41,5 +40,8 @@ func call(ctx context.Context, agent *app.Client, leader *container.Leader, cmd 
 	if err == nil {
 		code, err = agent.Wait(ctx, app.GraceToEnd)
 	}
-	return code, cmp.Or(err, relay.Close())
+	if failed := relay.Close(); err == nil {
+		err = failed
+	}
+	return code, err
 }

@@ -2,7 +2,6 @@
 package session
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -68,7 +67,9 @@ func Run(ctx context.Context, store *container.Store, c *container.Container, cm
 	} else {
 		code, err = p.runUnit(ctx, leader, bus, relay)
 	}
-	err = cmp.Or(err, relay.Close())
+	if failed := relay.Close(); err == nil {
+		err = failed
+	}
 	if errors.Is(err, systemd.ErrDisconnected) {
 		err = fmt.Errorf("%q or its bus stopped while the command ran", c.Name)
 	}

@@ -1,7 +1,6 @@
 package tree
 
 import (
-	"cmp"
 	"io"
 	"os"
 	"sync/atomic"
@@ -60,7 +59,10 @@ func (c *copier) run(w *Writer) {
 			err = w.setAttributes(job.to, job.entry)
 		}
 		source.Close()
-		if err = cmp.Or(err, unix.Close(job.to)); err != nil && !c.failed.Swap(true) {
+		if failed := unix.Close(job.to); err == nil {
+			err = failed
+		}
+		if err != nil && !c.failed.Swap(true) {
 			c.failure = pathError("write", job.entry.Path, err)
 		}
 	}

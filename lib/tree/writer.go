@@ -1,7 +1,6 @@
 package tree
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -114,7 +113,10 @@ func (w *Writer) Add(e *Entry, content io.Reader) error {
 		}
 		return nil
 	}
-	if err := cmp.Or(w.disk.count(), w.enter(path.Dir(name))); err != nil {
+	if err := w.disk.count(); err != nil {
+		return err
+	}
+	if err := w.enter(path.Dir(name)); err != nil {
 		return err
 	}
 	base := path.Base(name)
@@ -204,7 +206,10 @@ func (w *Writer) create(e *Entry, base string, content io.Reader) error {
 		if err = w.disk.fill(fd, e, content); err == nil {
 			err = w.setAttributes(fd, e)
 		}
-		return cmp.Or(err, unix.Close(fd))
+		if failed := unix.Close(fd); err == nil {
+			err = failed
+		}
+		return err
 	case e.Type() == unix.S_IFLNK:
 		err = unix.Symlinkat(e.Target, w.dir, base)
 	default:
@@ -231,7 +236,10 @@ func (w *Writer) link(e *Entry, base string) error {
 	if err == nil || err == unix.EEXIST {
 		return err
 	}
-	return pathError("link "+e.Path+" to", e.LinkTo, cmp.Or(errors.Unwrap(err), err))
+	if cause := errors.Unwrap(err); cause != nil {
+		err = cause
+	}
+	return pathError("link "+e.Path+" to", e.LinkTo, err)
 }
 
 // isLinked reports whether a hard link is there already, as when an archive

@@ -2,7 +2,6 @@ package build
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -200,7 +199,10 @@ func (b *Build) copy(ctx context.Context, root *tree.Root, step buildfile.Step) 
 			err = sink(true)(e, strings.NewReader(doc.Body))
 		}
 	}
-	return cmp.Or(err, w.Finish())
+	if err != nil {
+		return err
+	}
+	return w.Finish()
 }
 
 // lookUpOwner reads USER[:GROUP] in a tree. Empty is root.

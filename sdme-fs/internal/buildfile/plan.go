@@ -152,7 +152,10 @@ func (s *Step) planCopy(variables map[string]string) (err error) {
 	if _, err := strconv.ParseUint(cmp.Or(s.Chmod, "0"), 8, 12); err != nil {
 		return fmt.Errorf("--chmod=%s is not an octal mode", s.Chmod)
 	}
-	return cmp.Or(err1, err2)
+	if err1 != nil {
+		return err1
+	}
+	return err2
 }
 
 // setting follows an instruction that only changes the image's settings.

@@ -100,7 +100,10 @@ func (s *Subject) Write(ctx context.Context, o Output) error {
 	if err == nil && o.Format != "dir" && !s.Private() && o.Disk.VM == nil {
 		err = staged.File.Chmod(0o644)
 	}
-	if err = cmp.Or(err, context.Cause(ctx)); err != nil {
+	if err != nil {
+		return err
+	}
+	if err = context.Cause(ctx); err != nil {
 		return err
 	}
 	return staged.Rename()

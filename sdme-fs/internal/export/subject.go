@@ -2,7 +2,6 @@
 package export
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -92,7 +91,10 @@ func (s *Subject) openRootfs(ctx context.Context, catalogue rootfs.Store, fs str
 	}
 	s.release = append(s.release, held.Release)
 	dir, err := s.env.Containers.Tree(fs)
-	return cmp.Or(err, s.openFolder(dir))
+	if err != nil {
+		return err
+	}
+	return s.openFolder(dir)
 }
 
 func (s *Subject) openFolder(dir string) error {

@@ -70,7 +70,10 @@ func (s *Subject) PrepareVM(ctx context.Context, vm VM, filesystem, scratch stri
 		return fault.Errorf("the tree has no systemd to boot").Hint("for an app, use: sdme vm run")
 	}
 	commands, err := bootable.ForVM(ctx, s.env, s.Root.Path(), vm.Install, s.hasUdev())
-	if err = cmp.Or(err, s.run(ctx, commands, scratch+"/vm")); err != nil {
+	if err != nil {
+		return err
+	}
+	if err = s.run(ctx, commands, scratch+"/vm"); err != nil {
 		return err
 	}
 	const units = "/etc/systemd/system/"

@@ -138,7 +138,9 @@ func (m *Manifest) decode(n *yaml.Node, v reflect.Value, at Where) error {
 		for _, e := range list {
 			var value string
 			at.line = e.key.Line
-			err = cmp.Or(err, m.decode(e.value, reflect.ValueOf(&value).Elem(), at.Field(e.key.Value)))
+			if err == nil {
+				err = m.decode(e.value, reflect.ValueOf(&value).Elem(), at.Field(e.key.Value))
+			}
 			values[e.key.Value] = value
 		}
 		v.Set(reflect.ValueOf(values))

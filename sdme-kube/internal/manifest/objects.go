@@ -146,18 +146,27 @@ func (m *Manifest) addObject(kind string, n *yaml.Node, at Where) error {
 	switch kind {
 	case "ConfigMap", "Secret":
 		o, err := into[dataObject](m, n, at)
-		if err = cmp.Or(err, m.claim(kind, at, o.Metadata)); err != nil {
+		if err != nil {
+			return err
+		}
+		if err = m.claim(kind, at, o.Metadata); err != nil {
 			return err
 		}
 		return m.addData(strings.ToLower(kind), o)
 	case "PersistentVolumeClaim":
 		o, err := into[object[ClaimSpec]](m, n, at)
 		m.Claims = append(m.Claims, o.Metadata.Name)
-		return cmp.Or(err, m.claim(kind, at, o.Metadata))
+		if err != nil {
+			return err
+		}
+		return m.claim(kind, at, o.Metadata)
 	case "Service":
 		o, err := into[Service](m, n, at)
 		m.Services = append(m.Services, o)
-		return cmp.Or(err, m.claim(kind, at, o.Metadata))
+		if err != nil {
+			return err
+		}
+		return m.claim(kind, at, o.Metadata)
 	case "Pod":
 		o, err := into[object[PodSpec]](m, n, at)
 		if err != nil {

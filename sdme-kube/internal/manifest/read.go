@@ -40,7 +40,10 @@ func Read(paths ...string) (*Manifest, error) {
 			} else {
 				content, err = text.ReadFile(file)
 			}
-			if err = cmp.Or(err, m.Parse(file, content)); err != nil {
+			if err != nil {
+				return nil, err
+			}
+			if err = m.Parse(file, content); err != nil {
 				return nil, err
 			}
 		}

@@ -59,7 +59,9 @@ type planner struct {
 }
 
 func (p *planner) fail(at manifest.Where, format string, args ...any) {
-	p.err = cmp.Or(p.err, at.Errorf(format, args...))
+	if p.err == nil {
+		p.err = at.Errorf(format, args...)
+	}
 }
 
 // Pods plans every pod.

@@ -29,9 +29,15 @@ type HostPath struct {
 func (h HostPath) Prepare() error {
 	info, err := os.Stat(h.Path)
 	if tree.Absent(err) && (h.Type == "" || h.Type == "DirectoryOrCreate") {
-		err = cmp.Or(os.MkdirAll(h.Path, 0o755), os.Chmod(h.Path, 0o755))
+		err = os.MkdirAll(h.Path, 0o755)
+		if err == nil {
+			err = os.Chmod(h.Path, 0o755)
+		}
 	} else if tree.Absent(err) && h.Type == "FileOrCreate" {
-		err = cmp.Or(os.WriteFile(h.Path, nil, 0o644), os.Chmod(h.Path, 0o644))
+		err = os.WriteFile(h.Path, nil, 0o644)
+		if err == nil {
+			err = os.Chmod(h.Path, 0o644)
+		}
 	} else if kind := strings.TrimSuffix(h.Type, "OrCreate"); err == nil && kind != "" && info.Mode().Type() != map[string]fs.FileMode{
 		"Directory": fs.ModeDir, "Socket": fs.ModeSocket, "CharDevice": fs.ModeDevice | fs.ModeCharDevice, "BlockDevice": fs.ModeDevice,
 	}[kind] {

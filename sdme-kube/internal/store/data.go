@@ -3,7 +3,6 @@ package store
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -117,9 +116,14 @@ func (d Data) Put(ctx context.Context, name string, values map[string][]byte, re
 	dir, now := filepath.Join(staged.Path, "new"), time.Now().Unix()
 	err = os.MkdirAll(dir+"/data", 0o700)
 	for _, key := range slices.Sorted(maps.Keys(values)) {
-		err = cmp.Or(err, txn.WriteFile(filepath.Join(dir, "data", key), values[key], 0o600))
+		if err == nil {
+			err = txn.WriteFile(filepath.Join(dir, "data", key), values[key], 0o600)
+		}
 	}
-	if err = cmp.Or(err, state.File{}.Write(dir+"/state", state.Int("CREATED", &now))); err != nil {
+	if err != nil {
+		return "", err
+	}
+	if err = (state.File{}).Write(dir+"/state", state.Int("CREATED", &now)); err != nil {
 		return "", err
 	}
 	return change, staged.Place(dir)

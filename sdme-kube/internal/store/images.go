@@ -1,7 +1,6 @@
 package store
 
 import (
-	"cmp"
 	"context"
 	"crypto/sha256"
 	"encoding/json"
@@ -150,8 +149,8 @@ func (s *Images) pull(ctx context.Context, registries image.Registries, ref name
 			return img, err
 		}
 		placing := txn.Move(dir, s.dir(id[:64])) // another pull may have been faster
-		if img, err = s.open(ctx, id[:64]); err != nil {
-			err = cmp.Or(placing, err)
+		if img, err = s.open(ctx, id[:64]); err != nil && placing != nil {
+			err = placing
 		}
 	}
 	if err != nil || s.known(ref) == img.ID {
@@ -161,7 +160,10 @@ func (s *Images) pull(ctx context.Context, registries image.Registries, ref name
 }
 
 func (s *Images) unpack(ctx context.Context, remote *image.Image, ref name.Reference, dir string) error {
-	if err := cmp.Or(os.MkdirAll(dir+"/tags", 0o700), os.Mkdir(dir+"/root", 0o755)); err != nil {
+	if err := os.MkdirAll(dir+"/tags", 0o700); err != nil {
+		return err
+	}
+	if err := os.Mkdir(dir+"/root", 0o755); err != nil {
 		return err
 	}
 	bars := progress.New()
@@ -176,5 +178,8 @@ func (s *Images) unpack(ctx context.Context, remote *image.Image, ref name.Refer
 	}
 	encoded, err := json.Marshal(remote.Config.Config)
 	config, source := string(encoded), ref.Name()
-	return cmp.Or(err, state.File{}.Write(dir+"/state", state.String("SOURCE", &source), state.String("IMAGE_CONFIG", &config)))
+	if err != nil {
+		return err
+	}
+	return state.File{}.Write(dir+"/state", state.String("SOURCE", &source), state.String("IMAGE_CONFIG", &config))
 }

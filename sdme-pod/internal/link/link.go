@@ -19,7 +19,13 @@ const inner = "host0"
 
 // NewNamespace makes a network namespace with a working loopback, held by a mount on path.
 func NewNamespace(path string) error {
-	if err := errors.Join(mount.DetachBelow(filepath.Dir(path)), os.MkdirAll(filepath.Dir(path), 0o755), os.WriteFile(path, nil, 0o600)); err != nil {
+	if err := mount.DetachBelow(filepath.Dir(path)); err != nil {
+		return err
+	}
+	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
+		return err
+	}
+	if err := os.WriteFile(path, nil, 0o600); err != nil {
 		return err
 	}
 	return mount.OnOwnThread(func() error {

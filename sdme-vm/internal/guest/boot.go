@@ -36,13 +36,22 @@ func RunStage() {
 }
 
 func serve() error {
-	if err := cmp.Or(mount("proc", "/proc", "proc", 0, ""), mount("sysfs", "/sys", "sysfs", 0, ""), mount("devtmpfs", "/dev", "devtmpfs", 0, "")); err != nil {
+	if err := mount("proc", "/proc", "proc", 0, ""); err != nil {
+		return err
+	}
+	if err := mount("sysfs", "/sys", "sysfs", 0, ""); err != nil {
+		return err
+	}
+	if err := mount("devtmpfs", "/dev", "devtmpfs", 0, ""); err != nil {
 		return err
 	}
 	modules, _ := filepath.Glob(initramfs.ModulesDir + "/*")
 	for _, path := range modules {
 		module, err := os.ReadFile(path)
-		if err = cmp.Or(err, unix.InitModule(module, "")); err != nil {
+		if err == nil {
+			err = unix.InitModule(module, "")
+		}
+		if err != nil {
 			fmt.Println("sdme-vm:", path, err) // whatever needs it fails below
 		}
 	}
@@ -60,7 +69,10 @@ func serve() error {
 	}
 	var job wire.Job
 	_, data, err := ports[0].Receive()
-	if err = cmp.Or(err, json.Unmarshal(data, &job)); err != nil {
+	if err != nil {
+		return err
+	}
+	if err = json.Unmarshal(data, &job); err != nil {
 		return err
 	}
 	var reply app.Reply
@@ -96,7 +108,11 @@ func (p patient) Read(data []byte) (int, error) {
 }
 
 func mount(source, target, kind string, flags uintptr, options string) error {
-	if err := cmp.Or(os.MkdirAll(target, 0o755), unix.Mount(source, target, kind, flags, options)); errors.Is(err, unix.ENODEV) {
+	err := os.MkdirAll(target, 0o755)
+	if err == nil {
+		err = unix.Mount(source, target, kind, flags, options)
+	}
+	if errors.Is(err, unix.ENODEV) {
 		return fault.Errorf("the kernel has no %s", kind).Hint("choose one that has, with its modules: sdme config set vm_kernel PATH")
 	} else if err != nil {
 		return fmt.Errorf("mount %s on %s: %w", kind, target, err)
@@ -122,20 +138,40 @@ func find(pattern, content string) (string, error) {
 func enter(job wire.Job) (*os.File, error) {
 	lower, err1 := find("/sys/block/*/serial", wire.RootDisk)
 	upper, err2 := find("/sys/block/*/serial", wire.StateDisk)
-	if err := cmp.Or(err1, err2, mount(lower, "/lower", "squashfs", unix.MS_RDONLY, ""), mount(upper, "/state", "ext4", 0, "noinit_itable,discard")); err != nil {
+	if err := errors.Join(err1, err2); err != nil {
+		return nil, err
+	}
+	if err := mount(lower, "/lower", "squashfs", unix.MS_RDONLY, ""); err != nil {
+		return nil, err
+	}
+	if err := mount(upper, "/state", "ext4", 0, "noinit_itable,discard"); err != nil {
 		return nil, err
 	}
 	state, err := os.Open("/state")
 	if err != nil {
 		return nil, err
 	}
-	err = cmp.Or(os.MkdirAll("/state/upper", 0o755), os.MkdirAll("/state/work", 0o700),
-		mount("overlay", "/new", "overlay", 0, "lowerdir=/lower"+job.Within+",upperdir=/state/upper,workdir=/state/work,index=off,metacopy=off,xino=off,redirect_dir=on"))
+	err = os.MkdirAll("/state/upper", 0o755)
+	if err == nil {
+		err = os.MkdirAll("/state/work", 0o700)
+	}
+	if err == nil {
+		err = mount("overlay", "/new", "overlay", 0, "lowerdir=/lower"+job.Within+",upperdir=/state/upper,workdir=/state/work,index=off,metacopy=off,xino=off,redirect_dir=on")
+	}
 	if err != nil {
 		return state, err
 	}
 	// pivot_root cannot leave an initramfs, so the new root is moved over it.
-	if err := cmp.Or(os.Chdir("/new"), unix.Mount(".", "/", "", unix.MS_MOVE, ""), unix.Chroot("."), os.Chdir("/")); err != nil {
+	if err := os.Chdir("/new"); err != nil {
+		return state, err
+	}
+	if err := unix.Mount(".", "/", "", unix.MS_MOVE, ""); err != nil {
+		return state, err
+	}
+	if err := unix.Chroot("."); err != nil {
+		return state, err
+	}
+	if err := os.Chdir("/"); err != nil {
 		return state, err
 	}
 	for _, m := range [][3]string{
@@ -147,13 +183,28 @@ func enter(job wire.Job) (*os.File, error) {
 		}
 	}
 	for name, target := range map[string]string{"fd": "", "stdin": "/0", "stdout": "/1", "stderr": "/2"} {
-		err = cmp.Or(err, os.Symlink("/proc/self/fd"+target, "/dev/"+name))
+		if err == nil {
+			err = os.Symlink("/proc/self/fd"+target, "/dev/"+name)
+		}
 	}
-	err = cmp.Or(err, unix.Sethostname([]byte(job.App.Hostname)), supply(job), connect(job.Network))
+	if err == nil {
+		err = unix.Sethostname([]byte(job.App.Hostname))
+	}
+	if err == nil {
+		err = supply(job)
+	}
+	if err == nil {
+		err = connect(job.Network)
+	}
 	for _, bind := range job.Binds {
-		err = cmp.Or(err, mount(bind.Tag, bind.Target, "virtiofs", map[bool]uintptr{true: unix.MS_RDONLY}[bind.ReadOnly], ""))
+		if err == nil {
+			err = mount(bind.Tag, bind.Target, "virtiofs", map[bool]uintptr{true: unix.MS_RDONLY}[bind.ReadOnly], "")
+		}
 	}
-	return state, cmp.Or(err, os.MkdirAll(job.App.Dir, 0o755))
+	if err != nil {
+		return state, err
+	}
+	return state, os.MkdirAll(job.App.Dir, 0o755)
 }
 
 // QEMU's user network has these addresses.
@@ -167,18 +218,25 @@ func supply(job wire.Job) error {
 	}
 	defer root.Close()
 	if !root.Exists("/tmp") {
-		err = cmp.Or(root.MkdirAll("/tmp"), unix.Chmod("/tmp", 0o1777))
+		err = root.MkdirAll("/tmp")
+		if err == nil {
+			err = unix.Chmod("/tmp", 0o1777)
+		}
 	}
 	isEmpty := func(path string) bool {
 		st, err := root.Stat(path)
 		return err != nil || st.Size == 0
 	}
 	if isEmpty("/etc/hosts") {
-		err = cmp.Or(err, root.WriteFile("/etc/hosts", []byte("127.0.0.1\tlocalhost\n::1\tlocalhost\n127.0.1.1\t"+job.App.Hostname+"\n"), 0o644))
+		if err == nil {
+			err = root.WriteFile("/etc/hosts", []byte("127.0.0.1\tlocalhost\n::1\tlocalhost\n127.0.1.1\t"+job.App.Hostname+"\n"), 0o644)
+		}
 	}
 	// The image's own would name its builder's server.
 	if isEmpty("/etc/resolv.conf") || job.Network {
-		err = cmp.Or(err, root.WriteFile("/etc/resolv.conf", []byte("nameserver "+nameServer+"\n"), 0o644))
+		if err == nil {
+			err = root.WriteFile("/etc/resolv.conf", []byte("nameserver "+nameServer+"\n"), 0o644)
+		}
 	}
 	return err
 }
@@ -187,7 +245,10 @@ func connect(outward bool) error {
 	_ = os.WriteFile("/proc/sys/net/ipv4/ip_unprivileged_port_start", []byte("0"), 0) // as under Docker
 	for _, name := range map[bool][]string{false: {"lo"}, true: {"lo", "eth0"}}[outward] {
 		link, err := netlink.LinkByName(name)
-		if err = cmp.Or(err, setUp(link)); err != nil {
+		if err != nil {
+			return fmt.Errorf("the link %s: %w", name, err)
+		}
+		if err = setUp(link); err != nil {
 			return fmt.Errorf("the link %s: %w", name, err)
 		}
 	}
@@ -201,5 +262,8 @@ func setUp(link netlink.Link) error {
 		return err
 	}
 	own, _ := netlink.ParseAddr(address)
-	return cmp.Or(netlink.AddrAdd(link, own), netlink.RouteAdd(&netlink.Route{LinkIndex: link.Attrs().Index, Gw: net.ParseIP(gateway)}))
+	if err := netlink.AddrAdd(link, own); err != nil {
+		return err
+	}
+	return netlink.RouteAdd(&netlink.Route{LinkIndex: link.Attrs().Index, Gw: net.ParseIP(gateway)})
 }

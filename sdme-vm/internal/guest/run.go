@@ -1,7 +1,6 @@
 package guest
 
 import (
-	"cmp"
 	"encoding/json"
 	"io"
 	"os"
@@ -51,7 +50,10 @@ func run(job wire.Job, control, input *wire.Port) (int, error) {
 	if err := cmd.Start(); err != nil {
 		return 0, p.NotRun(err)
 	}
-	if err := cmp.Or(control.Send(wire.Started, nil), relay.Start()); err != nil {
+	if err := control.Send(wire.Started, nil); err != nil {
+		return 0, err
+	}
+	if err := relay.Start(); err != nil {
 		return 0, err
 	}
 	go obey(control, cmd.Process.Pid, relay.Files[0])

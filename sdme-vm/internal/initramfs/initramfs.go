@@ -4,7 +4,6 @@ package initramfs
 import (
 	"bufio"
 	"bytes"
-	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -48,7 +47,10 @@ func Open(ctx context.Context, dir string, kernel qemu.Kernel) (*os.File, error)
 		return nil, err
 	}
 	defer staged.Abort()
-	if err := cmp.Or(write(ctx, staged.File, kernel), staged.File.Sync()); err != nil {
+	if err := write(ctx, staged.File, kernel); err != nil {
+		return nil, err
+	}
+	if err := staged.File.Sync(); err != nil {
 		return nil, err
 	}
 	entries, _ := os.ReadDir(dir) // what stays only takes room
@@ -58,7 +60,10 @@ func Open(ctx context.Context, dir string, kernel qemu.Kernel) (*os.File, error)
 		}
 	}
 	made, err := os.Open(staged.Path)
-	return made, cmp.Or(err, staged.Rename())
+	if err != nil {
+		return made, err
+	}
+	return made, staged.Rename()
 }
 
 // modules lists the files of the wanted ones, each after those that it needs.

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -32,7 +31,10 @@ func serveCommands() error {
 	own, err := os.ReadFile("/proc/self/cgroup")
 	_, path, unified := strings.Cut(string(own), "0::")
 	if err != nil || !unified {
-		return cmp.Or(err, errors.New("there is no cgroup v2"))
+		if err != nil {
+			return err
+		}
+		return errors.New("there is no cgroup v2")
 	}
 	c := &commands{cgroup: "/sys/fs/cgroup" + strings.TrimSpace(path)}
 	hangUp, err := serve(app.CommandSocket(), c.exec)

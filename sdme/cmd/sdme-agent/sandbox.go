@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -51,7 +50,10 @@ func start(a *app.App) (s *sandbox, err error) {
 		}
 		return nil
 	})
-	if err := cmp.Or(s.inside(s.furnish), s.inside(caps.ClearInheritable)); err != nil {
+	if err := s.inside(s.setUpRoot); err != nil {
+		return nil, fmt.Errorf("cannot make its sandbox: %w", err)
+	}
+	if err := s.inside(caps.ClearInheritable); err != nil {
 		return nil, fmt.Errorf("cannot make its sandbox: %w", err)
 	}
 	if len(a.Argv) == 0 {
@@ -124,7 +126,7 @@ func (s *sandbox) launch(p *app.Process) error {
 	}
 	defer running.Close()
 	s.isolate.ExtraFiles = []*os.File{theirs}
-	if err := cmp.Or(s.inside(s.isolate.Start), theirs.Close()); err != nil {
+	if err := errors.Join(s.inside(s.isolate.Start), theirs.Close()); err != nil {
 		return err
 	}
 	_, _ = running.Read(make([]byte, 1)) // nothing is ever written
@@ -171,10 +173,14 @@ func (s *sandbox) follow(surplus []int) error {
 			err = os.WriteFile("/proc/thread-self/attr/apparmor/exec", []byte(s.attribute()), 0)
 		}
 		for _, ns := range namespaces {
-			err = cmp.Or(err, unix.Setns(int(ns.Fd()), 0))
+			if err == nil {
+				err = unix.Setns(int(ns.Fd()), 0)
+			}
 		}
 		for _, n := range surplus {
-			err = cmp.Or(err, unix.Prctl(unix.PR_CAPBSET_DROP, uintptr(n), 0, 0, 0))
+			if err == nil {
+				err = unix.Prctl(unix.PR_CAPBSET_DROP, uintptr(n), 0, 0, 0)
+			}
 		}
 		s.joined = err == nil
 		return err

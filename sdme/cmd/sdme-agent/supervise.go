@@ -215,7 +215,10 @@ func (a *agent) probe(ctx context.Context) <-chan string {
 			cmd := exec.CommandContext(ctx, app.Runtime+"/sdme-probe", "watch", a.Name)
 			cmd.Stderr = os.Stderr
 			out, err := cmd.StdoutPipe()
-			if err = cmp.Or(err, cmd.Start()); err == nil {
+			if err == nil {
+				err = cmd.Start()
+			}
+			if err == nil {
 				for lines := bufio.NewScanner(out); lines.Scan(); {
 					events <- lines.Text()
 				}

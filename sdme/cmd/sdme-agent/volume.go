@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"fmt"
 	"io/fs"
 	"os"
@@ -75,8 +74,11 @@ func share(dir string, group int) error {
 		return give(name, info)
 	})
 	info, failed := root.Stat(".")
-	if err = cmp.Or(err, failed); err != nil {
+	if err != nil {
 		return err
+	}
+	if failed != nil {
+		return failed
 	}
 	return give(".", info)
 }

@@ -2,7 +2,6 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	_ "embed"
 	"errors"
@@ -114,7 +113,10 @@ func set(_ context.Context, env *cli.Env, args []string) error {
 
 func explain(err error) error {
 	if errors.Is(err, os.ErrPermission) {
-		return cmp.Or(cli.NeedRoot(), err)
+		if err := cli.NeedRoot(); err != nil {
+			return err
+		}
+		return err
 	}
 	return err
 }

@@ -3,7 +3,6 @@ package main
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -54,7 +53,10 @@ func (o *options) run(ctx context.Context, env *cli.Env, args []string) error {
 	defer closeAll()
 	source, err := from.Root.Lstat(from.Path)
 	if err != nil {
-		return fault.Errorf("cannot copy %s: %w", text.Printable(args[0]), cmp.Or(errors.Unwrap(err), err)).Hint("check the path")
+		if cause := errors.Unwrap(err); cause != nil {
+			err = cause
+		}
+		return fault.Errorf("cannot copy %s: %w", text.Printable(args[0]), err).Hint("check the path")
 	}
 	target, err := destination(from, to, source.Mode&unix.S_IFMT == unix.S_IFDIR)
 	if err != nil {

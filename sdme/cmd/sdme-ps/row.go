@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -83,7 +82,10 @@ func describe(ctx context.Context, env *cli.Env, c *container.Container, status 
 	if r.apps = workload.Apps; c.Kube {
 		r.Kube = &kube{c.KubeHash, c.HasProbes}
 	}
-	if err := cmp.Or(c.Damage(), err); errors.Is(err, container.ErrNotFound) {
+	if damage := c.Damage(); damage != nil {
+		err = damage
+	}
+	if errors.Is(err, container.ErrNotFound) {
 		r.gone = true
 	} else if err != nil {
 		r.Health = broken

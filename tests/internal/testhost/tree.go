@@ -4,6 +4,7 @@ package testhost
 import (
 	"cmp"
 	"crypto/sha256"
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -100,7 +101,10 @@ func (t Tree) Build() error {
 	if err := run("unshare", append(args, "trixie", filepath.Join(staged.Path, "root"), mirror)...); err != nil {
 		return err
 	}
-	return cmp.Or(staged.Sync(), staged.Rename())
+	if err := staged.Sync(); err != nil {
+		return err
+	}
+	return staged.Rename()
 }
 
 // Prepare builds every tree that is missing.
@@ -125,7 +129,7 @@ var Prepare = sync.OnceValue(func() error {
 		go func() { results <- t.Build() }()
 	}
 	for range trees {
-		err = cmp.Or(<-results, err)
+		err = errors.Join(err, <-results)
 	}
 	return err
 })
