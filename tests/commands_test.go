@@ -2,11 +2,13 @@ package tests
 
 import (
 	"errors"
+	"fmt"
 	"io/fs"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -16,16 +18,50 @@ import (
 
 // commands are what scripts have besides testscript's own.
 var commands = map[string]func(*testscript.TestScript, bool, []string){
-	"exits":      exits,
+	"exits":      notNegated(exits),
 	"sh":         shell,
+	"script":     notNegated(script),
 	"eventually": eventually,
-	"keep":       keep,
-	"term":       term,
-	"no-trace":   noTrace,
+	"keep":       notNegated(keep),
+	"term":       notNegated(term),
+	"no-trace":   notNegated(noTrace),
+}
+
+// notNegated wraps a command for which "!" has no meaning, so that it is refused and not ignored.
+func notNegated(run func(*testscript.TestScript, []string)) func(*testscript.TestScript, bool, []string) {
+	return func(ts *testscript.TestScript, negated bool, args []string) {
+		if negated {
+			ts.Fatalf("this command cannot be negated")
+		}
+		run(ts, args)
+	}
+}
+
+// hostCondition evaluates [system], [bare] and [vm]. Any other name is an error, because a
+// misspelled condition would silently skip its line.
+func hostCondition(name string) (bool, error) {
+	if !slices.Contains([]string{"system", "bare", "vm"}, name) {
+		return false, fmt.Errorf("unknown condition %q", name)
+	}
+	return name == os.Getenv("KIND"), nil
+}
+
+// asExpected reports whether a line of bash succeeded or, if negated, exited with 1. Any other
+// exit code means that the check itself is broken, such as grep's 2 for a missing file.
+func asExpected(err error, negated bool) bool {
+	if exit := new(exec.ExitError); negated {
+		return errors.As(err, &exit) && exit.ExitCode() == 1
+	}
+	return err == nil
+}
+
+// script FILE ARGS... runs a bash script in which a failure anywhere in a pipeline counts.
+func script(ts *testscript.TestScript, args []string) {
+	ts.Check(ts.Exec("bash", append([]string{"-o", "pipefail"}, args...)...))
 }
 
 // exits CODE COMMAND... runs a command that must end with that code.
-func exits(ts *testscript.TestScript, _ bool, args []string) {
+func exits(ts *testscript.TestScript, args []string) {
 	code := 0
 	if err, exit := ts.Exec(args[1], args[2:]...), new(exec.ExitError); errors.As(err, &exit) {
 		code = exit.ExitCode()
@@ -39,7 +75,7 @@ func exits(ts *testscript.TestScript, _ bool, args []string) {
 
 // [!] sh LINE runs a line of bash, in which any failure counts.
 func shell(ts *testscript.TestScript, negated bool, args []string) {
-	if err := ts.Exec("bash", "-eo", "pipefail", "-c", strings.Join(args, " ")); (err != nil) != negated {
+	if err := ts.Exec("bash", "-eo", "pipefail", "-c", strings.Join(args, " ")); !asExpected(err, negated) {
 		ts.Fatalf("unexpected result: %v", err)
 	}
 }
@@ -68,13 +104,13 @@ func eventually(ts *testscript.TestScript, negated bool, args []string) {
 	var out string
 	poll(ts, func() bool {
 		var err error
-		out, err = quietly(ts, "bash", "-ec", strings.Join(args, " "))
-		return (err != nil) == negated
+		out, err = quietly(ts, "bash", "-eo", "pipefail", "-c", strings.Join(args, " "))
+		return asExpected(err, negated)
 	}, func() string { return "it never happened; last output:\n" + out })
 }
 
 // keep NAME puts the last stdout, less blanks around it, in a variable.
-func keep(ts *testscript.TestScript, _ bool, args []string) {
+func keep(ts *testscript.TestScript, args []string) {
 	value := strings.TrimSpace(ts.ReadFile("stdout"))
 	if value == "" {
 		ts.Fatalf("stdout is empty")
@@ -84,7 +120,7 @@ func keep(ts *testscript.TestScript, _ bool, args []string) {
 
 // term open | clear | type LINE | key KEY | resize COLUMNS ROWS | shows REGEXP drives bash
 // in tmux. "paints" is "shows" with the escape codes of colours.
-func term(ts *testscript.TestScript, _ bool, args []string) {
+func term(ts *testscript.TestScript, args []string) {
 	tmux := func(args ...string) string {
 		out, err := quietly(ts, append([]string{"tmux", "-S", "/run/test-terminal", "-f", os.DevNull}, args...)...)
 		if err != nil {
@@ -95,10 +131,10 @@ func term(ts *testscript.TestScript, _ bool, args []string) {
 	switch args[0] {
 	case "open":
 		tmux("new-session", "-d", "-x", "160", "-y", "50", "env", "PS1=outside> ", "bash", "--norc")
-		term(ts, false, []string{"shows", "outside>"})
+		term(ts, []string{"shows", "outside>"})
 	case "clear":
-		term(ts, false, []string{"type", "clear"})
-		term(ts, false, []string{"shows", `\Aoutside>\z`})
+		term(ts, []string{"type", "clear"})
+		term(ts, []string{"shows", `\Aoutside>\z`})
 	case "type":
 		tmux("send-keys", "-l", args[1])
 		tmux("send-keys", "Enter")
@@ -119,7 +155,7 @@ func term(ts *testscript.TestScript, _ bool, args []string) {
 }
 
 // no-trace NAME checks that no mount, unit, machine or file of a container is left.
-func noTrace(ts *testscript.TestScript, _ bool, args []string) {
+func noTrace(ts *testscript.TestScript, args []string) {
 	name := regexp.MustCompile(`[/@.]` + args[0] + `\b`)
 	out, err := quietly(ts, "sdme", "host", "exec", "sh", "-ec", "cat /proc/self/mountinfo; systemctl list-units --all 'sdme*'; find /run/systemd/machines /run/systemd/nspawn /run/sdme -xdev || true")
 	if err != nil || name.MatchString(strings.ReplaceAll(out, ts.Getenv("WORK"), "")) {

@@ -2,7 +2,6 @@
 package tests
 
 import (
-	"bytes"
 	"context"
 	"fmt"
 	"os"
@@ -33,15 +32,29 @@ func repo(t *testing.T) string {
 	return dir
 }
 
-// prepareInstall builds on this machine what a test host has no compiler for.
-var prepareInstall = sync.OnceValue(func() error {
-	cmd := exec.Command("tests/fixtures/prepare-install")
-	cmd.Dir = ".."
-	if out, err := cmd.CombinedOutput(); err != nil {
-		return fmt.Errorf("%w\n%s", err, out)
+// preparations build on this machine what a test host has no compiler for. A script asks for one
+// in its first line, as in "# prepare: install".
+var preparations = map[string]func() error{"install": prepareOnce("install"), "released": prepareOnce("released")}
+
+func prepareOnce(name string) func() error {
+	return sync.OnceValue(func() error {
+		cmd := exec.Command("tests/fixtures/prepare-" + name)
+		cmd.Dir = ".."
+		if out, err := cmd.CombinedOutput(); err != nil {
+			return fmt.Errorf("%w\n%s", err, out)
+		}
+		return nil
+	})
+}
+
+func prepareFor(t *testing.T, script string) {
+	content, err := os.ReadFile(script)
+	testkit.Must(t, err)
+	first, _, _ := strings.Cut(string(content), "\n")
+	if name, asked := strings.CutPrefix(first, "# prepare: "); asked {
+		testkit.Must(t, preparations[name]())
 	}
-	return nil
-})
+}
 
 // TestScripts gives each transcript a fresh host, and runs TestOnHost there.
 func TestScripts(t *testing.T) {
@@ -56,11 +69,7 @@ func TestScripts(t *testing.T) {
 		for _, script := range append(anywhere, own...) {
 			t.Run(kind+"-"+strings.TrimSuffix(filepath.Base(script), ".txtar"), func(t *testing.T) {
 				t.Parallel()
-				if content, _ := os.ReadFile(script); bytes.HasPrefix(content, []byte("# prepare: install\n")) {
-					if err := prepareInstall(); err != nil {
-						t.Fatal(err)
-					}
-				}
+				prepareFor(t, script)
 				host, err := boot(repo(t))
 				if err != nil {
 					t.Fatal(err)
@@ -148,7 +157,7 @@ func TestOnHost(t *testing.T) {
 	}
 	testscript.Run(t, testscript.Params{
 		Files: []string{script}, WorkdirRoot: work, Setup: setUp, Cmds: commands, RequireExplicitExec: true,
-		Condition: func(kind string) (bool, error) { return kind == os.Getenv("KIND"), nil },
+		Condition: hostCondition,
 	})
 }
 
