@@ -10,9 +10,18 @@ import (
 
 // Field ties a key to a variable. A zero value is stored as no line at all.
 type Field struct {
-	key   string
-	load  func(raw string) error
-	store func() string
+	key      string
+	load     func(raw string) error
+	store    func() string
+	required bool
+}
+
+// Required marks a field that a reader must not ignore, because it would then run a container
+// with less confinement than it asks for, or damage it. While such a field has a value, its file
+// is written in StrictFormat.
+func (f Field) Required() Field {
+	f.required = true
+	return f
 }
 
 // Load sets each field whose key has a value.
@@ -27,12 +36,21 @@ func (f File) Load(fields ...Field) error {
 	return nil
 }
 
-// Store sets the keys of the given fields, and leaves all others alone.
+// Store sets the keys of the given fields and leaves all other keys alone. It gives the file the
+// lowest format that is safe.
 func (f File) Store(fields ...Field) {
+	strict := f.checkKnown(fields) != nil
 	for _, field := range fields {
 		if f[field.key] = field.store(); f[field.key] == "" {
 			delete(f, field.key)
+		} else if field.required {
+			strict = true
 		}
+	}
+	if strict {
+		f["FORMAT"] = strconv.Itoa(StrictFormat)
+	} else if f.format() > Format {
+		f["FORMAT"] = strconv.Itoa(Format)
 	}
 }
 
@@ -48,7 +66,7 @@ func Value[T comparable](key string, v *T, parse func(string) (T, error), format
 				return ""
 			}
 			return escape(format(*v), 0)
-		}}
+		}, false}
 }
 
 // Values is a list of any type whose text form is never empty.
@@ -74,7 +92,7 @@ func Values[T any](key string, separator rune, v *[]T, parse func(string) (T, er
 				items[i] = escape(format(value), separator)
 			}
 			return strings.Join(items, string(separator))
-		}}
+		}, false}
 }
 
 func asIs(s string) (string, error) { return s, nil }

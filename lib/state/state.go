@@ -17,8 +17,17 @@ import (
 	"sdme/lib/txn"
 )
 
-// Format is the newest format that this release reads, and the one it writes.
-const Format = 1
+// A file is written in the lowest format that is safe, because tools of different releases share
+// one data directory.
+const (
+	// Format is the format of a file that every release can use. A reader ignores the keys
+	// that it does not know, and keeps them when it rewrites the file.
+	Format = 1
+	// StrictFormat is the format of a file with a key that must not be ignored: see
+	// Field.Required. Release 0.1.0 refuses such a file, and later ones refuse it if it has
+	// any key that they do not know.
+	StrictFormat = 2
+)
 
 // ErrNewer marks a file that a later release wrote.
 var ErrNewer = errors.New("written by a newer sdme")
@@ -35,12 +44,47 @@ func Read(path string, fields ...Field) (File, error) {
 	}
 	f, err := Parse(content)
 	if err == nil {
+		err = f.checkKnown(fields)
+	}
+	if err == nil {
 		err = f.Load(fields...)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
 	return f, nil
+}
+
+// checkKnown refuses a file of StrictFormat that has a key other than those of fields.
+func (f File) checkKnown(fields []Field) error {
+	if f.format() < StrictFormat {
+		return nil
+	}
+	for _, key := range slices.Sorted(maps.Keys(f)) {
+		if key != "FORMAT" && !slices.ContainsFunc(fields, func(field Field) bool { return field.key == key }) {
+			return fault.Errorf("FORMAT=%d with %s was %w; %s does not know that key", f.format(), key, ErrNewer, toolset.Version).
+				Hint("upgrade the sdme tools")
+		}
+	}
+	return nil
+}
+
+func (f File) format() int {
+	n, _ := strconv.Atoi(f["FORMAT"]) // Parse has checked it, if it is there
+	return max(n, Format)
+}
+
+// Salvage returns every value that a file gives a key, even if Parse would refuse the file. It
+// is for finding out what a damaged or newer file refers to.
+func Salvage(content, key string, separator rune) (values []string) {
+	for line := range strings.Lines(content) {
+		if name, value, _ := strings.Cut(line, "="); strings.TrimSpace(name) == key {
+			var more []string
+			_ = Strings(key, separator, &more).load(value) // any text is a list of strings
+			values = append(values, more...)
+		}
+	}
+	return values
 }
 
 // Parse reads the lines of a state file. Blank lines and # comments are skipped.
@@ -65,8 +109,8 @@ func Parse(content string) (File, error) {
 	if format, ok := f["FORMAT"]; ok {
 		if n, err := strconv.Atoi(format); err != nil || n < 1 {
 			return nil, fmt.Errorf("FORMAT=%s is not a format number", text.Printable(format))
-		} else if n > Format {
-			return nil, fault.Errorf("FORMAT=%d was %w; %s reads format %d", n, ErrNewer, toolset.Version, Format).
+		} else if n > StrictFormat || n > Format && malformed != nil {
+			return nil, fault.Errorf("FORMAT=%d was %w; %s cannot read it", n, ErrNewer, toolset.Version).
 				Hint("upgrade the sdme tools")
 		}
 	}
@@ -77,7 +121,7 @@ func notInKey(r rune) bool { return r != '_' && (r < 'A' || r > 'Z') && (r < '0'
 
 // Bytes renders the file with its keys in order.
 func (f File) Bytes() []byte {
-	out := fmt.Appendf(nil, "FORMAT=%d\n", Format)
+	out := fmt.Appendf(nil, "FORMAT=%d\n", f.format())
 	for _, key := range slices.Sorted(maps.Keys(f)) {
 		if key != "FORMAT" {
 			out = fmt.Appendf(out, "%s=%s\n", key, f[key])
