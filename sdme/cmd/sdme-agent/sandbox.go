@@ -177,6 +177,11 @@ func (s *sandbox) follow(surplus []int) error {
 				err = unix.Setns(int(ns.Fd()), 0)
 			}
 		}
+		if err == nil {
+			// The namespace that the root was opened in has just lost its last member, and with it its mounts.
+			s.root.Close()
+			s.root, err = tree.OpenRoot("/")
+		}
 		for _, n := range surplus {
 			if err == nil {
 				err = unix.Prctl(unix.PR_CAPBSET_DROP, uintptr(n), 0, 0, 0)
