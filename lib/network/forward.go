@@ -13,6 +13,14 @@ import (
 	"sdme/lib/fault"
 )
 
+// These bound what strangers can make the relay of one port hold.
+const (
+	maxConnections = 16384
+	// maxFlows is the number of UDP clients that have a socket. The one that has been silent for
+	// longest makes room for a new one.
+	maxFlows = 1024
+)
+
 // Listener holds a port of the host.
 type Listener struct {
 	port Port
@@ -72,15 +80,20 @@ func (l *Listener) Forward(target Target) {
 		l.forwardDatagrams(target)
 		return
 	}
+	// Further clients wait in the kernel's queue until a connection closes.
+	open := make(chan struct{}, maxConnections)
 	for {
+		open <- struct{}{}
 		client, err := l.tcp.Accept()
 		if errors.Is(err, net.ErrClosed) {
 			return
 		} else if err != nil {
+			<-open
 			time.Sleep(50 * time.Millisecond) // out of descriptors, until some close
 			continue
 		}
 		go func() {
+			defer func() { <-open }()
 			defer client.Close()
 			if server, err := l.dial(target); err == nil {
 				defer server.Close()
@@ -101,39 +114,4 @@ func relay(to, from net.Conn) {
 	}
 	to.Close()
 	from.Close()
-}
-
-func (l *Listener) forwardDatagrams(target Target) {
-	const idle, maxDatagram = 90 * time.Second, 64 << 10
-	var flows sync.Map // a client's address to its own socket inside
-	for buf := make([]byte, maxDatagram); ; {
-		n, client, err := l.udp.ReadFrom(buf)
-		if errors.Is(err, net.ErrClosed) {
-			return
-		} else if err != nil {
-			continue
-		}
-		flow, _ := flows.Load(client.String())
-		server, known := flow.(net.Conn)
-		if !known {
-			if server, err = l.dial(target); err != nil {
-				continue
-			}
-			flows.Store(client.String(), server)
-			go func() {
-				defer server.Close()
-				defer flows.Delete(client.String())
-				for reply := make([]byte, maxDatagram); ; {
-					n, err := server.Read(reply)
-					if err != nil {
-						return
-					}
-					_ = server.SetReadDeadline(time.Now().Add(idle))
-					_, _ = l.udp.WriteTo(reply[:n], client) // datagrams may be lost
-				}
-			}()
-		}
-		_ = server.SetReadDeadline(time.Now().Add(idle))
-		_, _ = server.Write(buf[:n]) // likewise
-	}
 }
