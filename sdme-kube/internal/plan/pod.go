@@ -3,9 +3,6 @@ package plan
 
 import (
 	"cmp"
-	"crypto/sha256"
-	"encoding/json"
-	"fmt"
 	"net/netip"
 	"path"
 	"slices"
@@ -123,8 +120,7 @@ func (p *planner) plan() {
 	}
 	spec.AddCaps = slices.Concat(spec.AddCaps, caps.Without(p.extra, spec.DropCaps))
 	if p.err = spec.Validate(); p.err == nil {
-		whole, err := json.Marshal([]any{spec, p.Optional})
-		spec.KubeHash, p.err = fmt.Sprintf("%x", sha256.Sum256(whole)), err
+		spec.KubeHash, p.err = fingerprint(*spec, p.Optional)
 	}
 }
 
