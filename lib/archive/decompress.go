@@ -17,6 +17,7 @@ import (
 	"github.com/ulikunitz/xz"
 
 	"sdme/lib/archive/internal/gunzip"
+	"sdme/lib/text"
 )
 
 // HeadSize is how much of a Stream can be looked at with Peek.
@@ -101,7 +102,7 @@ func decoder(ctx context.Context, compression string, raw *bufio.Reader) (r io.R
 // than the Go one. It returns nil if that is not installed.
 func external(ctx context.Context, source io.Reader, argv ...string) (io.Reader, func()) {
 	r, w := io.Pipe()
-	var complaint bytes.Buffer
+	complaint := text.Tail{Limit: 4096}
 	cmd := exec.CommandContext(ctx, argv[0], argv[1:]...)
 	input := &remembering{Reader: source}
 	cmd.Stdin, cmd.Stdout, cmd.Stderr = input, w, &complaint

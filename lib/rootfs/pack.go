@@ -22,13 +22,17 @@ func (s Store) Squash(ctx context.Context, dir, file string, level int) error {
 	cmd := exec.CommandContext(ctx, mksquashfs, dir, file, "-noappend", "-quiet", "-no-progress", "-no-recovery", "-exit-on-error",
 		"-comp", "zstd", "-Xcompression-level", strconv.Itoa(level))
 	cmd.Env, cmd.SysProcAttr = []string{}, &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL} // SOURCE_DATE_EPOCH would change the files' times
-	out, err := cmd.CombinedOutput()
-	if err != nil && strings.Contains(string(out), "No space left") {
+	// It may print a line for each file of a hostile tree.
+	log := &text.Tail{Limit: 64 << 10}
+	cmd.Stdout, cmd.Stderr = log, log
+	err = cmd.Run()
+	out := log.String()
+	if err != nil && strings.Contains(out, "No space left") {
 		err = syscall.ENOSPC
 	}
 	if err != nil {
-		return fmt.Errorf("mksquashfs: %w%s", err, text.Indented(strings.Split(string(out), "\n")))
-	} else if strings.Contains(string(out), "posix_acl") {
+		return fmt.Errorf("mksquashfs: %w%s", err, text.Indented(strings.Split(out, "\n")))
+	} else if strings.Contains(out, "posix_acl") {
 		s.Containers.Notes.Warnf("squashfs has no ACLs, so those are left out")
 	}
 	return os.Chmod(file, 0o600)
