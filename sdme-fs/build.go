@@ -71,12 +71,13 @@ func (o *buildOptions) run(ctx context.Context, env *cli.Env, args []string) (er
 	if err != nil {
 		return o.File.From.Errorf("%w", err)
 	}
+	base := catalogue(env).Handle(o.Base)
 	err = o.Run(ctx)
 	if held.Release(); err != nil {
 		return err
 	}
 	if pulled {
-		_ = catalogue(env).Remove(ctx, o.Base) // another build may be using it, and then removes it
+		_ = catalogue(env).RemoveExact(ctx, base) // another build may be using it, and then removes it
 	}
 	_, err = fmt.Println(o.Name)
 	return err

@@ -5,13 +5,15 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"strings"
 
 	"sdme/lib/app"
 	"sdme/lib/cli"
+	"sdme/lib/datadir"
 	"sdme/lib/distro"
 	"sdme/lib/image"
+	"sdme/lib/name"
+	"sdme/lib/rootfs"
 	"sdme/lib/size"
 	"sdme/lib/text"
 	"sdme/lib/txn"
@@ -97,23 +99,35 @@ func rmVerb() cli.Verb {
 			f.Bool(&force, "f, force", "do not ask")
 		},
 		Run: func(ctx context.Context, env *cli.Env, names []string) error {
-			names, err := env.ToRemove(ctx, names, all, force, catalogue(env).Names)
-			if err != nil {
-				return err
+			store := catalogue(env)
+			list := func() ([]string, error) {
+				names, err := store.Names()
+				return appsFirst(store, names), err
 			}
-			// An app goes before its base.
-			slices.SortStableFunc(names, func(a, b string) int {
-				return min(len(catalogue(env).Apps(a)), 1) - min(len(catalogue(env).Apps(b)), 1)
-			})
-			return cli.Each(ctx, env, names, func(name string) error { return catalogue(env).Remove(ctx, name) })
+			return cli.Remove(ctx, env, appsFirst(store, names), all, force, list,
+				func(name string) (datadir.Handle, error) { return store.Handle(name), nil },
+				func(fs datadir.Handle) error { return store.RemoveExact(ctx, fs) })
 		},
 	}
+}
+
+// appsFirst orders root filesystems so that each app is removed before its base.
+func appsFirst(store rootfs.Store, names []string) []string {
+	var apps, others []string
+	for _, name := range names {
+		if imported, _ := store.App(name); imported != nil {
+			apps = append(apps, name)
+		} else {
+			others = append(others, name)
+		}
+	}
+	return append(apps, others...)
 }
 
 func gcVerb() cli.Verb {
 	return cli.Verb{
 		Name: "gc", Summary: "Remove what interrupted commands left behind",
-		About:    "Prints each path that it removes. Work that is still going on is left alone.",
+		About:    "Prints each path that it removes, and leaves work that is still in progress alone.\nIt also puts back a pod that an interrupted kube apply had set aside.",
 		Examples: "sudo sdme fs gc", Run: collect,
 	}
 }
@@ -121,6 +135,16 @@ func gcVerb() cli.Verb {
 func collect(ctx context.Context, env *cli.Env, _ []string) error {
 	dirs := append(image.NewCache(env.Config).Folders(), env.Containers.StagingFolders()...)
 	removed, err := env.Containers.Sweep(ctx)
+	abandoned, failed := env.Containers.RemoveAbandoned(ctx)
+	err = errors.Join(err, failed)
+	for _, c := range abandoned {
+		removed = append(removed, c.Dir())
+	}
+	replaced, failed := name.InFolder(env.Containers.Data().Replaced(""))
+	err = errors.Join(err, failed)
+	for _, pod := range replaced {
+		err = errors.Join(err, env.Containers.RestoreInterrupted(ctx, pod))
+	}
 	for _, dir := range dirs {
 		more, failed := txn.Sweep(dir)
 		removed, err = append(removed, more...), errors.Join(err, failed)

@@ -102,6 +102,9 @@ func (o *applyOptions) run(ctx context.Context, env *cli.Env, _ []string) error 
 	}
 	defer release()
 	for _, pod := range pods {
+		if err := env.Containers.RestoreInterrupted(ctx, pod.Spec.Name); err != nil {
+			return err
+		}
 		if err := o.checkName(env, pod.Spec.Name); err != nil {
 			return err
 		}

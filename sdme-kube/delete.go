@@ -8,6 +8,7 @@ import (
 	"sdme/lib/cli"
 	"sdme/lib/container"
 	"sdme/lib/fault"
+	names "sdme/lib/name"
 	"sdme/sdme-kube/internal/manifest"
 	"sdme/sdme-kube/internal/store"
 )
@@ -65,6 +66,13 @@ func (o *deleteOptions) run(ctx context.Context, env *cli.Env, names []string) e
 }
 
 func (o *deleteOptions) pod(ctx context.Context, env *cli.Env, name string) error {
+	if err := names.Check("container", name); err != nil {
+		return err
+	}
+	// Otherwise the next fs gc would bring back a version that an interrupted apply set aside.
+	if err := env.Containers.RestoreInterrupted(ctx, name); err != nil {
+		return err
+	}
 	c, err := env.Containers.Get(name)
 	if err != nil {
 		return err

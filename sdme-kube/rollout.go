@@ -28,7 +28,7 @@ type step struct {
 	*container.Container
 	change string
 	// old is the version before, which is kept until this one has started.
-	old    *container.Shelved
+	old    *container.Replaced
 	oldRan bool
 }
 
@@ -53,10 +53,12 @@ func (o *applyOptions) rollOut(ctx context.Context, env *cli.Env, pods []*plan.P
 		return o.rollBack(context.WithoutCancel(ctx), steps, err)
 	}
 	for _, s := range steps {
-		s.old.Drop()
+		if failed := s.old.Discard(); failed != nil {
+			err = errors.Join(err, fmt.Errorf("cannot delete the old version of %s: %w", s.Name, failed))
+		}
 		fmt.Printf("pod/%s %s\n", s.Name, s.change)
 	}
-	return nil
+	return err
 }
 
 // await ends with the first app that fails.
@@ -83,15 +85,12 @@ func (s *step) prepare(ctx context.Context, env *cli.Env, pod *plan.Pod) error {
 	}
 	spec := pod.Spec
 	if old != nil {
-		status, err := old.Status(ctx)
-		if err != nil {
-			return err
-		}
 		env.Progressf("stopping the old %s", old.Name)
-		spec.Enabled, s.oldRan = spec.Enabled || old.Enabled, status.Up()
-		if s.old, err = old.Shelve(ctx); err != nil {
+		var err error
+		if s.old, err = old.SetAside(ctx); err != nil {
 			return err
 		}
+		spec.Enabled, spec.Replaces, s.oldRan = spec.Enabled || old.Enabled, s.old.MachineID, s.old.WasRunning
 	}
 	for _, port := range pod.Optional {
 		if env.Containers.PortIsFree(port) {
@@ -111,17 +110,11 @@ func (o *applyOptions) rollBack(ctx context.Context, steps []*step, cause error)
 	steps = slices.DeleteFunc(steps, func(s *step) bool { return s.old == nil })
 	for _, s := range steps {
 		var err error
-		if s.Container != nil {
-			err = s.Remove(ctx)
-		}
-		if s.Container = nil; err == nil {
-			s.Container, err = s.old.Restore(ctx)
-		}
-		if err == nil && s.oldRan {
+		if s.Container, err = s.old.Restore(ctx); err == nil && s.oldRan {
 			err = s.Boot(ctx, o.Boot)
 		}
 		if err != nil {
-			s.oldRan, cause = false, errors.Join(cause, fmt.Errorf("the old version cannot be put back: %w", err))
+			s.oldRan, cause = false, errors.Join(errors.New(cause.Error()), err) // the hint to show is that of err
 		} else {
 			restored = append(restored, s.Name)
 		}

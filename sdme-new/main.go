@@ -22,8 +22,15 @@ func main() {
 		Name: "new", Summary: "Make a container, boot it and log in",
 		Usage: "[NAME] [OPTIONS] [-- COMMAND...]", MaxArgs: 1, Rest: cli.AfterDashes, RunsCommand: true,
 		About: `
-Without -r the container is a clone of this machine: it has the same files, and what it
-changes never reaches them. It keeps running when the shell ends, unless --rm is given.`,
+Without -r, the container is a clone of this machine. It sees the same files,
+and its changes to them stay in the clone, except under a bind (-b).
+
+By default a clone shares the host's network, so it can reach the host's
+loopback services and abstract sockets, and what it does through them is real.
+If the host changes a file while the clone runs, the kernel leaves it undefined
+which version the clone sees.
+
+The container keeps running when the shell ends, unless --rm is given.`,
 		Examples: `
 sudo sdme new --rm                          # a shell in a throw-away clone
 sudo sdme new dev -b ~/src:/src             # stays; come back with: sdme join dev

@@ -9,6 +9,7 @@ import (
 
 	"sdme/lib/cli"
 	"sdme/lib/container"
+	"sdme/lib/datadir"
 	"sdme/lib/fault"
 	"sdme/lib/network"
 	"sdme/lib/pod"
@@ -127,11 +128,10 @@ func rmVerb() cli.Verb {
 			f.Bool(&force, "f, force", "do not ask, and also remove a pod that has containers")
 		},
 		Run: func(ctx context.Context, env *cli.Env, names []string) error {
-			names, err := env.ToRemove(ctx, names, all, force, env.Containers.Pods().Names)
-			if err != nil {
-				return err
-			}
-			return cli.Each(ctx, env, names, func(name string) error { return env.Containers.RemovePod(ctx, name, force) })
+			pods := env.Containers.Pods()
+			return cli.Remove(ctx, env, names, all, force, pods.Names,
+				func(name string) (datadir.Handle, error) { return pods.Handle(name), nil },
+				func(pod datadir.Handle) error { return env.Containers.RemoveExactPod(ctx, pod, force) })
 		},
 	}
 }

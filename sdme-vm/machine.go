@@ -8,10 +8,8 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"slices"
 	"strconv"
 	"strings"
-	"sync"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -25,7 +23,6 @@ import (
 	"sdme/lib/size"
 	"sdme/lib/text"
 	"sdme/lib/tree"
-	"sdme/lib/txn"
 	"sdme/sdme-vm/internal/initramfs"
 	"sdme/sdme-vm/internal/wire"
 )
@@ -35,7 +32,7 @@ type machine struct {
 	*exec.Cmd
 	memory size.Bytes
 	// console is the end of what QEMU and the kernel say, for when they fail.
-	console tail
+	console text.Tail
 	helpers []*exec.Cmd
 }
 
@@ -58,7 +55,7 @@ func newMachine(ctx context.Context, env *cli.Env, memory size.Bytes, cpus int) 
 	if err != nil {
 		return nil, err
 	}
-	m := &machine{Cmd: exec.Command(program, native.Flags...), memory: memory / size.MiB * size.MiB}
+	m := &machine{Cmd: exec.Command(program, native.Flags...), memory: memory / size.MiB * size.MiB, console: text.Tail{Limit: 2000}}
 	m.Stdout, m.Stderr, m.SysProcAttr = &m.console, &m.console, tied()
 	m.add("-nodefaults", "-no-user-config", "-display", "none", "-no-reboot", "-serial", "stdio",
 		"-sandbox", "on,obsolete=deny,elevateprivileges=deny,spawn=deny,resourcecontrol=deny",
@@ -75,12 +72,9 @@ func (m *machine) pass(f *os.File) int {
 	return 2 + len(m.ExtraFiles)
 }
 
-func (m *machine) addDisk(path, serial, options string) error {
-	f, err := os.Open(path)
-	if err == nil {
-		m.add("-drive", fmt.Sprintf("id=%s,if=none,format=raw,file=/proc/self/fd/%d,%s", serial, m.pass(f), options), "-device", "virtio-blk-pci,drive="+serial+",serial="+serial)
-	}
-	return err
+func (m *machine) addDisk(disk *os.File, serial, options string) {
+	m.add("-drive", fmt.Sprintf("id=%s,if=none,format=raw,file=/proc/self/fd/%d,%s", serial, m.pass(disk), options),
+		"-device", "virtio-blk-pci,drive="+serial+",serial="+serial)
 }
 
 func (m *machine) addPort(name string) (*wire.Port, error) {
@@ -93,7 +87,7 @@ func (m *machine) addPort(name string) (*wire.Port, error) {
 }
 
 // share starts a virtiofsd for a folder. A read-only one is that on the host, and not just by the guest's leave.
-func (m *machine) share(tag string, bind container.Bind, scratch *txn.Txn) error {
+func (m *machine) share(tag string, bind container.Bind) error {
 	if info, err := os.Stat(bind.Host); err != nil || !info.IsDir() {
 		return fault.Errorf("cannot share %s: it is not a folder", bind.Host).Hint("name one that exists")
 	}
@@ -106,7 +100,13 @@ func (m *machine) share(tag string, bind container.Bind, scratch *txn.Txn) error
 	if err != nil {
 		return err
 	}
-	address := &net.UnixAddr{Name: tree.FDPath(scratch.File) + "/" + tag + ".socket"}
+	// The socket is on a filesystem that no other process can reach, and that ends with this one.
+	scratch, err := mount.Tmpfs()
+	if err != nil {
+		return err
+	}
+	defer scratch.Close()
+	address := &net.UnixAddr{Name: tree.FDPath(scratch) + "/socket"}
 	listener, err := net.ListenUnix("unix", address)
 	if err != nil {
 		return err
@@ -175,22 +175,7 @@ func (m *machine) close() {
 	}
 }
 
-// tail keeps the end of what is written to it.
-type tail struct {
-	mu   sync.Mutex
-	kept []byte
-}
-
-func (t *tail) Write(p []byte) (int, error) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.kept = append(t.kept, p...)
-	t.kept = slices.Clone(t.kept[max(0, len(t.kept)-2000):])
-	return len(p), nil
-}
-
-func (t *tail) String() string {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	return text.Indented(strings.Split(strings.ReplaceAll(string(t.kept), "\r", ""), "\n"))
+// lastWords is the end of the console's output, as indented lines to follow an error.
+func (m *machine) lastWords() string {
+	return text.Indented(strings.Split(strings.ReplaceAll(m.console.String(), "\r", ""), "\n"))
 }

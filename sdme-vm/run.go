@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"os"
 	"path"
-	"path/filepath"
 	"strconv"
 	"unicode/utf8"
 
@@ -20,7 +19,6 @@ import (
 	"sdme/lib/rootfs"
 	"sdme/lib/size"
 	"sdme/lib/terminal"
-	"sdme/lib/txn"
 	"sdme/sdme-vm/internal/wire"
 )
 
@@ -93,38 +91,41 @@ func (o *runOptions) run(ctx context.Context, env *cli.Env, _ []string) error {
 	if err := env.Containers.Prepare("vms"); err != nil {
 		return err
 	}
-	scratch, err := txn.Begin(filepath.Join(env.Config.Datadir, "vms", "scratch"), "run")
-	if err != nil {
-		return err
-	}
-	defer scratch.Abort()
 	for i, bind := range o.binds {
 		job.Binds = append(job.Binds, wire.Bind{Tag: fmt.Sprint("bind", i), Target: bind.Container, ReadOnly: bind.ReadOnly})
-		if err := m.share(job.Binds[i].Tag, bind, scratch); err != nil {
+		if err := m.share(job.Binds[i].Tag, bind); err != nil {
 			return err
 		}
 	}
-	packed := store.Path(o.fs)
-	if !env.Containers.IsPacked(o.fs) {
-		env.Progressf("packing %s for this run; to do that once and for all: sdme fs pack %[1]s", o.fs)
-		packed = filepath.Join(scratch.Path, "packed")
-		err = store.Squash(ctx, store.Path(o.fs), packed, 1)
-	}
+	root, err := o.openRoot(ctx, env, store)
 	if err != nil {
 		return err
 	}
-	if err = m.addDisk(packed, wire.RootDisk, "readonly=on"); err != nil {
-		return err
-	}
-	disk, release, err := states{env}.open(ctx, o.state, o.fs, o.disk, scratch.Path)
+	m.addDisk(root, wire.RootDisk, "readonly=on")
+	disk, inUse, err := states{env}.open(ctx, o.state, o.fs, o.disk)
+	defer inUse.Release()
 	if err != nil {
 		return err
 	}
-	defer release()
-	if err := m.addDisk(disk, wire.StateDisk, "discard=unmap,cache="+map[bool]string{true: "unsafe", false: "writeback"}[o.state == ""]); err != nil {
-		return err
+	cache := "writeback"
+	if o.state == "" {
+		cache = "unsafe"
 	}
+	m.addDisk(disk, wire.StateDisk, "discard=unmap,cache="+cache)
 	return m.run(ctx, job)
+}
+
+// openRoot opens the root filesystem as a squashfs. One that is not packed is packed for this run.
+func (o *runOptions) openRoot(ctx context.Context, env *cli.Env, store rootfs.Store) (*os.File, error) {
+	if env.Containers.IsPacked(o.fs) {
+		return os.Open(store.Path(o.fs))
+	}
+	env.Progressf("packing %s for this run; to do that once and for all: sdme fs pack %[1]s", o.fs)
+	packed, err := states{env}.unnamedFile()
+	if err != nil {
+		return nil, err
+	}
+	return packed, store.Squash(ctx, store.Path(o.fs), fmt.Sprintf("/proc/%d/fd/%d", os.Getpid(), packed.Fd()), 1)
 }
 
 // job is the image's process, as far as the flags do not say otherwise.

@@ -10,13 +10,13 @@ import (
 	"golang.org/x/sys/unix"
 
 	"sdme/lib/cli"
+	"sdme/lib/datadir"
 	"sdme/lib/fault"
 	"sdme/lib/host"
 	"sdme/lib/lock"
 	"sdme/lib/name"
 	"sdme/lib/size"
 	"sdme/lib/state"
-	"sdme/lib/tree"
 	"sdme/lib/txn"
 )
 
@@ -41,51 +41,72 @@ func (s states) lock(ctx context.Context, vm string) (*lock.Lock, error) {
 	return lock.In(s.Config.Datadir).Take(ctx, "vms", vm, lock.Exclusive)
 }
 
-// open returns the path of a state's disk, made or grown if need be. One with no name lies in scratch.
-func (s states) open(ctx context.Context, name, fs string, wanted size.Bytes, scratch string) (disk string, release func(), err error) {
-	fresh := filepath.Join(scratch, "state")
+// unnamedFile creates a file in the data directory that has no name. The kernel frees it when the
+// last process that has it open ends, or at the next mount after a power cut.
+func (s states) unnamedFile() (*os.File, error) {
+	return os.OpenFile(s.dir(""), os.O_RDWR|unix.O_TMPFILE, 0o600)
+}
+
+// open opens a state's disk, and first creates or grows it if that is needed. Without a name, the
+// disk is a new one that lasts as long as it is open.
+func (s states) open(ctx context.Context, name, fs string, wanted size.Bytes) (*os.File, *lock.Lock, error) {
 	if name == "" {
-		return fresh + diskFile, func() {}, makeState(ctx, fresh, fs, wanted)
+		disk, err := s.unnamedFile()
+		if err != nil {
+			return nil, nil, err
+		}
+		return disk, nil, format(ctx, disk, wanted)
 	}
 	held, err := s.lock(ctx, name)
 	if err != nil {
-		return "", nil, err
+		return nil, nil, err
 	}
-	switch its, failed := s.rootfs(name); {
-	case tree.Absent(failed):
-		if err = makeState(ctx, fresh, fs, wanted); err == nil {
-			err = txn.SyncPath(fresh + diskFile)
-			if err == nil {
-				err = txn.Move(fresh, s.dir(name))
-			}
-		}
-	case failed == nil && its != fs:
-		err = fault.Errorf("the state %q holds changes to %q, and not to %q", name, its, fs).Hint("choose another name, or remove it: sdme vm rm %s", name)
-	default:
-		err = failed
-		if err == nil {
-			err = grow(ctx, s.dir(name)+diskFile, wanted)
-		}
-	}
-	if err != nil {
+	if err := s.prepare(ctx, name, fs, wanted); err != nil {
 		held.Release()
+		return nil, nil, err
 	}
-	return s.dir(name) + diskFile, held.Release, err
+	disk, err := os.Open(s.dir(name) + diskFile)
+	return disk, held, err
 }
 
-func makeState(ctx context.Context, dir, fs string, wanted size.Bytes) error {
-	if err := os.Mkdir(dir, 0o700); err != nil {
-		return err
+func (s states) prepare(ctx context.Context, name, fs string, wanted size.Bytes) error {
+	if !datadir.Exists(s.dir(name)) {
+		return s.create(ctx, name, fs, wanted)
 	}
-	file, err := os.OpenFile(dir+diskFile, os.O_RDWR|os.O_CREATE, 0o600)
+	its, err := s.rootfs(name)
+	if err != nil {
+		return fault.Errorf("the state %q is broken: %w", name, err).Hint("repair that, or remove it: sdme vm rm %s", name)
+	} else if its != fs {
+		return fault.Errorf("the state %q holds changes to %q, and not to %q", name, its, fs).Hint("choose another name, or remove it: sdme vm rm %s", name)
+	}
+	return grow(ctx, s.dir(name)+diskFile, wanted)
+}
+
+func (s states) create(ctx context.Context, name, fs string, wanted size.Bytes) error {
+	staged, err := txn.Begin(s.dir(name), "create")
 	if err != nil {
 		return err
 	}
-	defer file.Close()
-	if err := host.MakeDisk(ctx, file, int64(cmp.Or(wanted, 16*size.GiB))); err != nil {
+	defer staged.Abort()
+	disk, err := os.OpenFile(staged.Path+diskFile, os.O_RDWR|os.O_CREATE, 0o600)
+	if err != nil {
 		return err
 	}
-	return state.File{}.Write(dir+"/state", state.String("ROOTFS", &fs))
+	defer disk.Close()
+	if err := format(ctx, disk, wanted); err != nil {
+		return err
+	}
+	if err := disk.Sync(); err != nil {
+		return err
+	}
+	if err := (state.File{}).Write(staged.Path+"/state", state.String("ROOTFS", &fs)); err != nil {
+		return err
+	}
+	return staged.Rename()
+}
+
+func format(ctx context.Context, disk *os.File, wanted size.Bytes) error {
+	return host.MakeDisk(ctx, disk, int64(cmp.Or(wanted, 16*size.GiB)))
 }
 
 func grow(ctx context.Context, disk string, wanted size.Bytes) error {
@@ -153,7 +174,9 @@ func rmVerb() cli.Verb {
 		Name: "rm", Summary: "Remove kept states", Usage: "NAME...", MinArgs: 1, MaxArgs: cli.Many, Examples: "sudo sdme vm rm work",
 		Args: "@vms",
 		Run: func(ctx context.Context, env *cli.Env, names []string) error {
-			return cli.Each(ctx, env, names, func(name string) error {
+			lookUp := func(name string) (datadir.Handle, error) { return datadir.NewHandle(name, states{env}.dir(name)), nil }
+			return cli.Remove(ctx, env, names, false, true, nil, lookUp, func(vm datadir.Handle) error {
+				name := vm.Name
 				held, err := states{env}.lock(ctx, name)
 				if err != nil && !errors.Is(err, lock.ErrNoRoom) {
 					return err
@@ -162,7 +185,10 @@ func rmVerb() cli.Verb {
 				if _, err := os.Lstat(states{env}.dir(name)); err != nil {
 					return fault.Errorf("no state is named %q", name).Hint("list them with: sdme vm ls")
 				}
-				return txn.Discard(states{env}.dir(name))
+				if err := vm.Check(); err != nil {
+					return err
+				}
+				return txn.Discard(vm.Path)
 			})
 		},
 	}

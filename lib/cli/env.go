@@ -158,6 +158,34 @@ func (e *Env) ToRemove(ctx context.Context, names []string, all, force bool, lis
 	return names, err
 }
 
+// Remove is the body of a verb that removes the things that it is given, or with --all every one,
+// after asking. It looks each up before it asks or removes anything, so that it never removes a
+// thing that took over a name in the meantime.
+func Remove[T any](ctx context.Context, env *Env, names []string, all, force bool,
+	list func() ([]string, error), lookUp func(name string) (T, error), remove func(T) error,
+) error {
+	names, err := NamesOrAll(names, all, list)
+	if err != nil {
+		return err
+	}
+	var steps []func() error
+	for _, name := range names {
+		found, err := lookUp(name)
+		steps = append(steps, func() error {
+			if err != nil {
+				return err
+			}
+			return remove(found)
+		})
+	}
+	if all && !force && len(names) > 0 {
+		if err := env.Confirm(ctx, fmt.Sprintf("remove %s?", text.And(names)), "-f"); err != nil {
+			return err
+		}
+	}
+	return Each(ctx, env, steps, func(step func() error) error { return step() })
+}
+
 // CanAsk reports whether there is someone to answer a question.
 func (e *Env) CanAsk() bool {
 	return e.Config.Interactive && terminal.Is(os.Stdin) && terminal.Is(os.Stderr)

@@ -108,8 +108,12 @@ func run(verb Verb, args []string) int {
 	if err == nil && watched && !verb.unattended && !verb.Rootless && release.Watched(env.Config) {
 		defer env.watchReleases()()
 	}
+	if err == nil && os.Geteuid() == 0 && !verb.unattended && env.ConfigError == nil {
+		env.Containers.RemoveAbandonedOffline(ctx)
+	}
 	if err == nil {
 		err = verb.Run(ctx, env, args)
+		env.Containers.Close()
 		env.Host.Close()
 	}
 	if err != nil {
@@ -146,8 +150,12 @@ func interruptible() (ctx context.Context, settle func()) {
 	go func() {
 		first, _ := (<-signals).(syscall.Signal)
 		cancel(fault.Signal(first))
-		second, _ := (<-signals).(syscall.Signal)
-		os.Exit(128 + int(second))
+		for next := range signals {
+			// A closed terminal gives two SIGHUPs, one from the kernel and one from sudo or the shell.
+			if second, _ := next.(syscall.Signal); second != syscall.SIGHUP {
+				os.Exit(128 + int(second))
+			}
+		}
 	}()
 	return ctx, func() {
 		if signal.Stop(late); len(late) > 0 { // Stop returns when all that came is delivered

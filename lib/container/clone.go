@@ -22,12 +22,7 @@ func (c *Container) planClone() (private []string, err error) {
 	if err != nil {
 		return nil, err
 	}
-	cfg := c.store.Config
-	for _, path := range []string{cfg.Datadir, config.DefaultDatadir, cfg.CacheDir, cfg.Path, config.DefaultPath} {
-		if real, err := filepath.EvalSymlinks(path); err == nil && path != "" && !tree.Within(real, "/dev") {
-			private = append(private, table.Aliases(real)...)
-		}
-	}
+	private = c.store.privatePaths(table)
 	// nspawn mounts the first of these itself. The rest are other tools' containers.
 	skipped := []string{"/proc", "/sys", "/dev", "/run", "/tmp", "/var/tmp", "/snap", "/var/lib/snapd/snap"}
 	skipped = append(skipped, private...)
@@ -54,6 +49,23 @@ func (c *Container) planClone() (private []string, err error) {
 		}
 	}
 	return private, nil
+}
+
+// PrivatePaths lists every path at which the host has sdme's own data and settings. A clone sees
+// none of them.
+func (s *Store) PrivatePaths() ([]string, error) {
+	table, err := mount.Visible()
+	return s.privatePaths(table), err
+}
+
+func (s *Store) privatePaths(table mount.Table) (private []string) {
+	cfg := s.Config
+	for _, path := range []string{cfg.Datadir, config.DefaultDatadir, cfg.CacheDir, cfg.Path, config.DefaultPath} {
+		if real, err := filepath.EvalSymlinks(path); err == nil && path != "" && !tree.Within(real, "/dev") {
+			private = append(private, table.Aliases(real)...)
+		}
+	}
+	return private
 }
 
 func isDir(path string) bool {

@@ -77,6 +77,18 @@ func (s *Store) Create(ctx context.Context, spec Spec) (*Container, error) {
 		}
 		defer inPod.Release()
 	}
+	if old, err := s.Get(c.Name); err == nil && old.IsAbandoned() {
+		// Its cleanup unit is about to free the name.
+		if err := s.CleanUpAfter(ctx, old.Owner); err != nil {
+			return nil, err
+		}
+	}
+	if c.Ephemeral {
+		if err := s.becomeOwner(ctx); err != nil {
+			return nil, err
+		}
+		c.Owner, s.owner.containers = s.owner.id, append(s.owner.containers, c)
+	}
 	held, err := c.claimName(ctx)
 	if err != nil {
 		return nil, err
@@ -150,7 +162,7 @@ func (c *Container) claimName(ctx context.Context) (*lock.Lock, error) {
 	}
 	for c.Name = range name.Candidates(rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))) {
 		held, err := c.store.locks().Try("containers", c.Name, lock.Exclusive)
-		if err == nil && c.conflict(ctx) == nil && !exists(c.store.VolumesDir(c.Name)) { // or it would get another's data
+		if err == nil && c.conflict(ctx) == nil && !exists(c.store.VolumesDir(c.Name)) && !exists(c.store.Data().Replaced(c.Name)) { // or it would get another's data
 			return held, nil
 		} else if err != nil && !errors.Is(err, lock.ErrBusy) {
 			return nil, err
@@ -179,7 +191,7 @@ func (c *Container) conflict(ctx context.Context) error {
 // build writes the container to disk. Moving its state file into place, last of
 // all, is what makes it exist.
 func (c *Container) build(ctx context.Context) error {
-	if err := txn.Discard(c.Dir()); err != nil { // what a killed create or rm left
+	if err := c.erase(); err != nil { // what a killed command left under this name
 		return err
 	}
 	staged, err := txn.Begin(c.Dir(), "create")
@@ -219,13 +231,15 @@ func (c *Container) build(ctx context.Context) error {
 	if err := os.WriteFile(pending, c.file.Bytes(), 0o600); err != nil {
 		return err
 	}
-	if !c.Ephemeral {
-		for _, path := range append(written, pending, staged.Path) {
-			if err := txn.SyncPath(path); err != nil {
-				return err
-			}
+	if c.Ephemeral {
+		written = nil // but its state file is synced, because that says it is to be removed after a power cut
+	}
+	for _, path := range append(written, pending, staged.Path) {
+		if err := txn.SyncPath(path); err != nil {
+			return err
 		}
 	}
+	c.dirID = tree.Identify(staged.Path)
 	if err := staged.Rename(); err != nil {
 		return err
 	}

@@ -37,7 +37,7 @@ func (c *Container) Anonymous(view *tree.Root) (tree.Edits, error) {
 	if string(read(view, "/etc/hostname")) == c.Name+"\n" {
 		restore("/etc/hostname")
 	}
-	if IsManagedResolvConf(read(view, "/etc/resolv.conf")) {
+	if c.mayReplaceResolvConf(read(view, "/etc/resolv.conf")) {
 		restore("/etc/resolv.conf")
 	}
 	if hosts := string(read(view, "/etc/hosts")); OwnHosts(hosts) == OwnHosts(hostsFile(string(read(base, "/etc/hosts")), c.Name)) && !c.IsClone() {

@@ -13,7 +13,6 @@ import (
 	"sdme/lib/host"
 	"sdme/lib/toolset"
 	"sdme/lib/tree"
-	"sdme/lib/txn"
 )
 
 func findPrograms() (nspawn, mounter string, err error) {
@@ -26,10 +25,6 @@ func findPrograms() (nspawn, mounter string, err error) {
 }
 
 func (c *Container) dropInDir() string { return filepath.Join(c.store.Host.UnitDir(), c.Unit()+".d") }
-
-func (c *Container) enableLink() string {
-	return filepath.Join(c.store.Host.UnitDir(), "multi-user.target.wants", c.Unit())
-}
 
 // installUnits brings the container's unit files up to date.
 func (c *Container) installUnits() (err error) {
@@ -73,24 +68,10 @@ func (c *Container) installUnits() (err error) {
 			return err
 		}
 	}
-	return c.linkUnit()
-}
-
-// linkUnit does what systemctl enable and disable do, less the reload.
-func (c *Container) linkUnit() error {
-	link := c.enableLink()
-	if !c.Enabled {
-		return tree.RemoveAll(link)
+	if c.Enabled {
+		return h.Enable(c.Unit(), "sdme@.service")
 	}
-	if err := os.MkdirAll(filepath.Dir(link), 0o755); err != nil {
-		return err
-	}
-	if err := os.Symlink(unitDir+"/sdme@.service", link); errors.Is(err, os.ErrExist) {
-		return nil
-	} else if err != nil {
-		return err
-	}
-	return txn.SyncPath(filepath.Dir(link))
+	return h.Disable(c.Unit())
 }
 
 // unitsAreForeign reports whether a container of another data directory has
@@ -112,5 +93,5 @@ func (c *Container) removeUnits() error {
 	if c.unitsAreForeign() {
 		return nil
 	}
-	return errors.Join(tree.RemoveAll(c.enableLink()), tree.RemoveAll(c.dropInDir()), tree.RemoveAll(filepath.Join(c.store.Host.UnitDir(), c.portsUnit())))
+	return errors.Join(c.store.Host.Disable(c.Unit()), tree.RemoveAll(c.dropInDir()), tree.RemoveAll(filepath.Join(c.store.Host.UnitDir(), c.portsUnit())))
 }

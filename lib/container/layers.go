@@ -9,6 +9,7 @@ import (
 
 	"sdme/lib/distro"
 	"sdme/lib/name"
+	"sdme/lib/state"
 	"sdme/lib/text"
 	"sdme/lib/tree"
 )
@@ -50,9 +51,7 @@ func (c *Container) needs(key string, known []string) []string {
 		return known
 	}
 	content, _ := text.ReadFile(c.statePath()) // no state, no needs
-	_, rest, _ := strings.Cut(content, "\n"+key+"=")
-	value, _, _ := strings.Cut(rest, "\n")
-	return text.List(value)
+	return state.Salvage(content, key, ',')
 }
 
 // Layers lists the container's overlays, parents first. All that mounts, reads

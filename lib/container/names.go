@@ -92,15 +92,19 @@ func (c *Container) setUpDNS(root *tree.Root, hostFile string) error {
 	const path = "/etc/resolv.conf"
 	var current []byte
 	if st, err := root.Lstat(path); err == nil && st.Mode&unix.S_IFMT == unix.S_IFREG {
-		if current, _ = root.ReadFile(path, 1<<20); len(current) > 0 && !IsManagedResolvConf(current) {
-			return nil
-		}
+		current, _ = root.ReadFile(path, 1<<20) // a file that cannot be read is replaced
 	}
 	servers, err := c.nameServers(hostFile)
-	if resolvHeader+servers != string(current) {
-		return errors.Join(err, c.replaceFile(root, path, resolvHeader+servers))
+	wanted := resolvHeader + servers
+	if len(current) > 0 && string(current) != wanted && !c.mayReplaceResolvConf(current) {
+		return nil
 	}
-	return err
+	// Both versions are on record while the file is replaced, so that a crash leaves a known one.
+	failed := c.recordWritten("resolv.conf", wanted)
+	if failed == nil && wanted != string(current) {
+		failed = c.replaceFile(root, path, wanted)
+	}
+	return errors.Join(err, failed)
 }
 
 // editRunning calls edit with the root of a container, if that is mounted.
@@ -175,6 +179,9 @@ func (c *Container) setPeers(root *tree.Root, peers string) error {
 		return err
 	}
 	if content := hostsFile(string(current), c.Name) + peers; content != string(current) {
+		if err := c.recordWritten("hosts", markedLines(content)); err != nil {
+			return err
+		}
 		return c.replaceFile(root, "/etc/hosts", content)
 	}
 	return nil

@@ -60,11 +60,6 @@ func (n *Network) normalise() (err error) {
 		n.Veth = true
 	}
 	n.Private = n.Private || n.HasLink()
-	for i, port := range n.Ports {
-		if slices.ContainsFunc(n.Ports[:i], port.Clashes) {
-			return fmt.Errorf("the host's port %d/%s is given twice", port.Host, port.Protocol)
-		}
-	}
 	return err
 }
 

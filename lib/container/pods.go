@@ -4,10 +4,12 @@ import (
 	"context"
 	"slices"
 
+	"sdme/lib/datadir"
 	"sdme/lib/fault"
 	"sdme/lib/lock"
 	"sdme/lib/pod"
 	"sdme/lib/text"
+	"sdme/lib/usage"
 )
 
 // Pods returns the pods of the same data directory.
@@ -33,17 +35,27 @@ func InPod(containers []*Container, pod string) (names []string) {
 
 // RemovePod removes a pod. One that has containers takes force.
 func (s *Store) RemovePod(ctx context.Context, pod string, force bool) error {
-	held, err := s.Pods().Lock(ctx, pod, lock.Exclusive)
+	return s.RemoveExactPod(ctx, s.Pods().Handle(pod), force)
+}
+
+// RemoveExactPod removes a pod, unless another has taken its name. A pod that has containers is
+// removed only with force.
+func (s *Store) RemoveExactPod(ctx context.Context, pod datadir.Handle, force bool) error {
+	held, err := s.Pods().Lock(ctx, pod.Name, lock.Exclusive)
 	if err != nil {
 		return err
 	}
 	defer held.Release()
-	containers, err := s.List()
+	if err := pod.Check(); err != nil {
+		return err
+	}
+	index, err := usage.Scan(s.Data(), nil)
 	if err != nil {
 		return err
 	}
-	if users := InPod(containers, pod); len(users) > 0 && !force {
-		return fault.Errorf("%q is the pod of %s", pod, text.And(users)).Hint("first run: sdme rm %s; or use -f", text.Shell(users...))
+	if err := index.Of(usage.Pod, pod.Name).Refusal(usage.Pod, pod.Name); err != nil && !force {
+		hint, _ := fault.Explain(err)
+		return fault.Errorf("%w", err).Hint("%s; or use -f", hint)
 	}
-	return s.Pods().Remove(ctx, pod)
+	return s.Pods().Remove(ctx, pod.Name)
 }

@@ -16,10 +16,17 @@ import (
 // Remove stops the container and deletes it, however damaged it is.
 func (c *Container) Remove(ctx context.Context) error {
 	held, err := c.Lock(ctx, lock.Exclusive)
-	if err != nil && !errors.Is(err, lock.ErrNoRoom) {
+	if errors.Is(err, lock.ErrNoRoom) {
+		err = c.CheckCurrent()
+	}
+	if err != nil {
 		return err
 	}
 	defer held.Release()
+	return c.removeLocked(ctx)
+}
+
+func (c *Container) removeLocked(ctx context.Context) error {
 	// A clean shutdown matters only to data that outlives the container.
 	how := Kill
 	if c.Unreadable != nil || slices.ContainsFunc(c.Binds, func(b Bind) bool { return !b.ReadOnly }) {
@@ -73,8 +80,5 @@ func (s *Store) Unfinished() (dirs []string) {
 
 // StagingFolders lists the folders of the data directory in which work is staged.
 func (s *Store) StagingFolders() (dirs []string) {
-	for _, dir := range []string{"fs", "state", "containers", "pods", "builds", "vms", "cache/initramfs", "volumes", "images", "secrets", "configmaps"} {
-		dirs = append(dirs, s.path(dir))
-	}
-	return dirs
+	return s.Data().StagingDirs()
 }

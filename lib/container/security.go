@@ -53,11 +53,6 @@ func (s *Security) normalise() (err error) {
 	if s.DropCaps, err = normalise(s.DropCaps, caps.Name); err != nil {
 		return err
 	}
-	for _, name := range s.DropCaps {
-		if slices.Contains(s.AddCaps, name) {
-			return fmt.Errorf("%s is both added and dropped", name)
-		}
-	}
 	const word = "abcdefghijklmnopqrstuvwxyz0123456789_-"
 	s.SyscallFilter, err = normalise(s.SyscallFilter, func(filter string) (string, error) {
 		if call := strings.TrimPrefix(strings.TrimPrefix(filter, "~"), "@"); call == "" || strings.Trim(call, word) != "" {

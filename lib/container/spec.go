@@ -39,6 +39,14 @@ type Spec struct {
 	Limits
 	Security
 	Apps
+
+	// Owner is the ID of the command that an ephemeral container belongs to, and is removed with.
+	Owner string
+	// Replaces is the machine ID of the container that was set aside to make room for this one.
+	Replaces string
+	// PreferUserns asks Create for a user namespace if one can be had without copying the layers.
+	// It is not stored.
+	PreferUserns bool
 }
 
 func (s *Spec) fields() []state.Field {
@@ -57,12 +65,43 @@ func (s *Spec) fields() []state.Field {
 		state.Values("BINDS", '|', &s.Binds, ParseBind, Bind.String),
 		state.Strings("ENVS", '|', &s.Env),
 		state.String("SYSTEMD_LOG_LEVEL", &s.LogLevel),
+		state.String("OWNER", &s.Owner),
+		state.String("REPLACES", &s.Replaces),
 	)
 }
 
-// Validate checks a Spec, and gives its paths and unit names their normal form.
-// It looks at nothing outside the Spec.
-func (s *Spec) Validate() (err error) {
+// Validate checks the Spec of a new container, and normalizes it. It looks at nothing outside
+// the Spec. A release may make these rules stricter, because stored containers are not held to them.
+func (s *Spec) Validate() error {
+	if err := s.Normalize(); err != nil {
+		return err
+	}
+	levels := []string{"emerg", "alert", "crit", "err", "warning", "notice", "info", "debug"}
+	if s.LogLevel != "" && !slices.Contains(levels, s.LogLevel) {
+		return fmt.Errorf("log level %q is not one of %s", s.LogLevel, strings.Join(levels, ", "))
+	}
+	for _, variable := range s.Env {
+		if err := CheckEnv(variable); err != nil {
+			return err
+		}
+	}
+	for i, port := range s.Ports {
+		if slices.ContainsFunc(s.Ports[:i], port.Clashes) {
+			return fmt.Errorf("the host's port %d/%s is given twice", port.Host, port.Protocol)
+		}
+	}
+	for _, name := range s.DropCaps {
+		if slices.Contains(s.AddCaps, name) {
+			return fmt.Errorf("%s is both added and dropped", name)
+		}
+	}
+	return s.Limits.check()
+}
+
+// Normalize gives paths and names their normal form, and adds the settings that others imply.
+// It fails only for a Spec that sdme could not act on, or could not safely write into a path or a
+// unit file. Stored containers pass through it, so it must never become stricter.
+func (s *Spec) Normalize() (err error) {
 	if s.Rootfs != "" {
 		if err := name.Check("root filesystem", s.Rootfs); err != nil {
 			return err
@@ -73,15 +112,6 @@ func (s *Spec) Validate() (err error) {
 	}
 	if !slices.Contains([]string{"", "no", "on-failure"}, s.Restart) {
 		return fmt.Errorf("restart policy %q is neither no nor on-failure", s.Restart)
-	}
-	levels := []string{"emerg", "alert", "crit", "err", "warning", "notice", "info", "debug"}
-	if s.LogLevel != "" && !slices.Contains(levels, s.LogLevel) {
-		return fmt.Errorf("log level %q is not one of %s", s.LogLevel, strings.Join(levels, ", "))
-	}
-	for _, variable := range s.Env {
-		if err := CheckEnv(variable); err != nil {
-			return err
-		}
 	}
 	if s.AppPod != "" && s.Pod == "" && (s.Userns || len(s.Ports) > 0) {
 		s.Pod = s.AppPod // no user namespace can join the pod later, and ports lead to the container
@@ -94,9 +124,7 @@ func (s *Spec) Validate() (err error) {
 	if err := s.Network.normalise(); err != nil {
 		return err
 	}
-	if err := s.Limits.check(); err != nil {
-		return err
-	}
+
 	if err := s.Security.normalise(); err != nil {
 		return err
 	}

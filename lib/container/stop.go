@@ -35,7 +35,8 @@ func (s *Spec) grace() time.Duration { return time.Duration(s.Grace) * time.Seco
 // lock, so nothing can stand in its way.
 func (c *Container) Stop(ctx context.Context, mode StopMode) error {
 	bus, err := c.store.Host.Bus(ctx)
-	if errors.Is(err, host.ErrDown) || err == nil && c.unitsAreForeign() {
+	// If the container has been removed, its unit may be another's by now.
+	if errors.Is(err, host.ErrDown) || err == nil && (c.unitsAreForeign() || c.removed()) {
 		return nil
 	} else if err != nil {
 		return err

@@ -12,6 +12,7 @@ import (
 	"sync"
 
 	"sdme/lib/config"
+	"sdme/lib/datadir"
 	"sdme/lib/fault"
 	"sdme/lib/host"
 	"sdme/lib/lock"
@@ -38,6 +39,7 @@ type Store struct {
 
 	mounting sync.Mutex
 	mounted  map[mountKey]*os.File
+	owner    *owner
 }
 
 // Container is one container as it was when it was looked up.
@@ -49,7 +51,12 @@ type Container struct {
 	store    *Store
 	file     state.File
 	attached map[string]string
+	// dirID identifies the container when its machine ID cannot be read.
+	dirID tree.ID
 }
+
+// Data is the data directory that the containers are in.
+func (s *Store) Data() datadir.Dir { return datadir.Dir(s.Config.Datadir) }
 
 func (s *Store) path(elem ...string) string {
 	return filepath.Join(append([]string{s.Config.Datadir}, elem...)...)
@@ -67,7 +74,7 @@ func (c *Container) statePath() string { return c.store.path("state", c.Name) }
 
 // pendingState is where the state file is while the container is being made or
 // removed. A folder that has it is no container, and holds nothing of value.
-const pendingState = "state.pending"
+const pendingState = datadir.PendingState
 
 func exists(path string) bool {
 	_, err := os.Lstat(path)
@@ -76,27 +83,12 @@ func exists(path string) bool {
 
 // exists is also true of a damaged container, which has lost its state or its folder.
 func (s *Store) exists(name string) bool {
-	return exists(s.path("state", name)) || exists(s.path("containers", name)) && !exists(s.path("containers", name, pendingState))
+	return s.Data().HasContainer(name)
 }
 
 // Names lists the containers in order.
 func (s *Store) Names() ([]string, error) {
-	found := map[string]bool{}
-	var names []string
-	for _, dir := range []string{"state", "containers"} {
-		entries, err := os.ReadDir(s.path(dir))
-		if err != nil && !tree.Absent(err) {
-			return nil, err
-		}
-		for _, entry := range entries {
-			if n := entry.Name(); !found[n] && name.Check("container", n) == nil && (dir == "state" || s.exists(n)) {
-				found[n] = true
-				names = append(names, n)
-			}
-		}
-	}
-	slices.Sort(names)
-	return names, nil
+	return s.Data().Containers()
 }
 
 // List returns every container, damaged ones too.
@@ -114,7 +106,32 @@ func (s *Store) List() ([]*Container, error) {
 // removed reports whether the container has ceased to exist since it was read, even if another has its name now.
 func (c *Container) removed() bool {
 	now, err := c.store.Get(c.Name)
-	return errors.Is(err, ErrNotFound) || err == nil && now.MachineID != c.MachineID
+	return errors.Is(err, ErrNotFound) || err == nil && !c.is(now)
+}
+
+// is reports whether two handles with the same name are for the same container.
+func (c *Container) is(other *Container) bool {
+	if c.MachineID != "" && other.MachineID != "" {
+		return c.MachineID == other.MachineID
+	}
+	return c.dirID == other.dirID
+}
+
+// CheckCurrent fails with ErrNotFound if the container has been removed since it was looked up,
+// even if another one has its name now.
+func (c *Container) CheckCurrent() error {
+	if c.removed() {
+		return c.errRemoved()
+	}
+	return nil
+}
+
+func (c *Container) errRemoved() error {
+	if c.store.exists(c.Name) {
+		return fault.Errorf("%w is the %q that this command began with: that was removed, and a new one has its name", ErrNotFound, c.Name).
+			Hint("run the command again if you mean the new one")
+	}
+	return fmt.Errorf("%w is named %q any more", ErrNotFound, c.Name)
 }
 
 // Get returns the container with exactly this name.
@@ -152,19 +169,22 @@ func (s *Store) Find(prefix string) (*Container, error) {
 }
 
 func (s *Store) load(name string) *Container {
-	c := &Container{store: s, Spec: Spec{Name: name}}
+	return s.loadFrom(name, s.Data().State(name), s.Data().Container(name))
+}
+
+func (s *Store) loadFrom(name, statePath, dir string) *Container {
+	c := &Container{store: s, Spec: Spec{Name: name}, dirID: tree.Identify(dir)}
 	var spec Spec
-	c.file, c.Unreadable = state.Read(c.statePath(), spec.fields()...)
-	// An emptied file must not pass for a clone of the host with no options.
-	if c.Unreadable == nil && spec.Name != name {
-		c.Unreadable = fmt.Errorf("%s lacks the line NAME=%s", c.statePath(), name)
-	}
-	if c.Unreadable == nil && spec.Userns && spec.IDs.Count == 0 {
-		c.Unreadable = fmt.Errorf("%s has USERNS but no USERNS_RANGE", c.statePath())
-	}
-	if c.Unreadable == nil {
-		if err := spec.Validate(); err != nil {
-			c.Unreadable = fmt.Errorf("%s: %s", c.statePath(), err.Error())
+	c.file, c.Unreadable = state.Read(statePath, spec.fields()...)
+	switch {
+	case c.Unreadable != nil:
+	case spec.Name != name: // an emptied file must not pass for a clone of the host with no options
+		c.Unreadable = fmt.Errorf("%s lacks the line NAME=%s", statePath, name)
+	case spec.Userns && spec.IDs.Count == 0:
+		c.Unreadable = fmt.Errorf("%s has USERNS but no USERNS_RANGE", statePath)
+	default:
+		if err := spec.Normalize(); err != nil {
+			c.Unreadable = fmt.Errorf("%s: %s", statePath, err.Error())
 		} else {
 			c.Spec = spec
 		}
@@ -199,7 +219,7 @@ func (c *Container) Damage() error {
 		}
 	}
 	if err != nil && c.removed() {
-		return fmt.Errorf("%w is named %q any more", ErrNotFound, c.Name)
+		return c.errRemoved()
 	} else if err != nil {
 		return fault.Errorf("%q is broken: %w", c.Name, err).Hint("repair that, or remove it: sdme rm %s", c.Name)
 	}
@@ -214,6 +234,9 @@ func (c *Container) Lock(ctx context.Context, mode lock.Mode) (*lock.Lock, error
 		return nil, err
 	}
 	now, err := c.store.Get(c.Name)
+	if err == nil && !c.is(now) {
+		err = c.errRemoved()
+	}
 	if err != nil {
 		held.Release()
 		return nil, err
@@ -238,7 +261,7 @@ func (c *Container) Update(ctx context.Context, change func(*Spec)) error {
 		return c.Damage()
 	}
 	change(&c.Spec)
-	if err := c.Validate(); err != nil {
+	if err := c.Normalize(); err != nil {
 		return err
 	}
 	if err := c.file.Write(c.statePath(), c.fields()...); err != nil {

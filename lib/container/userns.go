@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"sdme/lib/datadir"
 	"sdme/lib/idmap"
 	"sdme/lib/lock"
 	"sdme/lib/mount"
@@ -22,12 +23,22 @@ import (
 // claimIDs gives a new container its range. It is the container's for good once
 // its state is stored, and the lock must be held until then.
 func (c *Container) claimIDs(ctx context.Context) (*lock.Lock, error) {
-	if !c.Userns {
+	if !c.Userns && !c.PreferUserns {
 		return nil, nil
 	}
 	held, err := c.store.locks().Wait(ctx, "host", "ids", lock.Exclusive)
 	if err != nil {
 		return nil, err
+	}
+	if !c.Userns {
+		if c.IDs, err = c.store.allocateWideRange(ctx); err == nil {
+			err = c.checkLayersShift()
+		}
+		if c.Userns = err == nil; !c.Userns {
+			c.IDs = idmap.Range{}
+			c.store.WarnNoUserns(err)
+		}
+		return held, nil
 	}
 	count := idmap.Block
 	if c.Nested {
@@ -42,6 +53,39 @@ func (c *Container) claimIDs(ctx context.Context) (*lock.Lock, error) {
 		c.store.Notes.Warnf("%v\nso the first start copies every file of %s, to give it another owner", problem, cmp.Or(c.Rootfs, "/"))
 	}
 	return held, nil
+}
+
+// allocateWideRange finds IDs for a short-lived user namespace. It is as wide as possible, up to
+// 16 million, because the user did not ask for it and may use IDs above 65,535.
+func (s *Store) allocateWideRange(ctx context.Context) (ids idmap.Range, err error) {
+	taken := s.takenIDs(ctx)
+	for _, blocks := range []int{256, 16, 1} {
+		if ids, err = idmap.Allocate(blocks*idmap.Block, taken); err == nil {
+			break
+		}
+	}
+	return ids, err
+}
+
+// WarnNoUserns tells the user why code that is not theirs runs without a user namespace.
+func (s *Store) WarnNoUserns(reason error) {
+	s.Notes.Warnf("%v\nso this runs without a user namespace: it has nspawn's ordinary confinement, and its root is the host's root", reason)
+}
+
+// ReserveIDs finds a range for a user namespace that belongs to no container. The range is
+// reserved until the lock is released.
+func (s *Store) ReserveIDs(ctx context.Context) (idmap.Range, *lock.Lock, error) {
+	allocating, err := s.locks().Wait(ctx, datadir.LockHost, "ids", lock.Exclusive)
+	if err != nil {
+		return idmap.Range{}, nil, err
+	}
+	defer allocating.Release()
+	ids, err := s.allocateWideRange(ctx)
+	if err != nil {
+		return ids, nil, err
+	}
+	held, err := s.locks().Take(ctx, datadir.LockRange, ids.String(), lock.Exclusive)
+	return ids, held, err
 }
 
 // takenIDs lists the ranges of all containers: ours, however damaged, those of
@@ -61,6 +105,14 @@ func (s *Store) takenIDs(ctx context.Context) (taken []idmap.Range) {
 		}
 	}
 	each(s.path("state"), func(name string) { after(s.path("state", name), "USERNS_RANGE") })
+	each(s.Data().Replaced(""), func(name string) {
+		after(filepath.Join(s.Data().Replaced(name), datadir.ReplacedState), "USERNS_RANGE")
+	})
+	for _, reserved := range s.locks().Held(datadir.LockRange) {
+		if r, err := idmap.Parse(reserved); err == nil {
+			taken = append(taken, r)
+		}
+	}
 	each(s.Host.UnitDir(), func(name string) {
 		if strings.HasPrefix(name, "sdme@") {
 			after(filepath.Join(s.Host.UnitDir(), name, "nspawn.conf"), "--private-users=")

@@ -38,8 +38,12 @@ func (v *View) Close() {
 
 // lockBases keeps the container's root filesystems from being written to.
 func (c *Container) lockBases(ctx context.Context) (release func(), err error) {
-	var held [2]*lock.Lock
-	release = func() { held[0].Release(); held[1].Release() }
+	held := make([]*lock.Lock, len(c.RootFilesystems()))
+	release = func() {
+		for _, l := range held {
+			l.Release()
+		}
+	}
 	for i, fs := range c.RootFilesystems() {
 		if held[i], err = c.store.locks().Wait(ctx, "fs", fs, lock.Shared); err != nil {
 			release()

@@ -27,6 +27,28 @@ func (h *Host) InstallUnit(name, content string) error {
 	return txn.WriteOutside(path, []byte(content), 0o644)
 }
 
+func (h *Host) enableLink(unit string) string {
+	return filepath.Join(h.UnitDir(), "multi-user.target.wants", unit)
+}
+
+// Enable makes a unit start at boot, as systemctl enable does, but without a reload. file is the
+// name of its unit file, which for an instance may be the template.
+func (h *Host) Enable(unit, file string) error {
+	link := h.enableLink(unit)
+	if err := os.MkdirAll(filepath.Dir(link), 0o755); err != nil {
+		return err
+	}
+	if err := os.Symlink(filepath.Join(systemUnits, file), link); errors.Is(err, os.ErrExist) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	return txn.SyncPath(filepath.Dir(link))
+}
+
+// Disable undoes Enable.
+func (h *Host) Disable(unit string) error { return tree.RemoveAll(h.enableLink(unit)) }
+
 // writeReadable writes a file that a service's own user can read, whatever the umask.
 func writeReadable(path, content string) error {
 	root, err := tree.OpenRoot("/")

@@ -3,6 +3,7 @@ package launch
 import (
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 
 	"sdme/lib/cli"
@@ -69,4 +70,12 @@ func envValue(s string) (value string, closed bool) {
 		}
 	}
 	return "", false
+}
+
+// ProxyVariables returns the variables of this process that name a proxy, such as https_proxy.
+func ProxyVariables() []string {
+	return slices.DeleteFunc(os.Environ(), func(variable string) bool {
+		key, _, _ := strings.Cut(variable, "=")
+		return !strings.HasSuffix(strings.ToLower(key), "_proxy") || container.CheckEnv(variable) != nil
+	})
 }

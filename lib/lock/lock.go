@@ -73,6 +73,45 @@ func (d Dir) Wait(ctx context.Context, kind, name string, mode Mode) (*Lock, err
 	}
 }
 
+// AwaitRelease sleeps in the kernel until a lock has no exclusive holder. Unlike Wait it does not
+// poll, so it suits a wait of hours. It takes no lock.
+func (d Dir) AwaitRelease(ctx context.Context, kind, name string) error {
+	f, err := os.Open(d.path(kind, name))
+	if errors.Is(err, os.ErrNotExist) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	released := make(chan error, 1)
+	go func() {
+		err := error(unix.EINTR)
+		for err == unix.EINTR {
+			err = unix.Flock(int(f.Fd()), unix.LOCK_SH)
+		}
+		f.Close()
+		released <- err
+	}()
+	select {
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	case err := <-released:
+		return err
+	}
+}
+
+// Held lists the names of one kind that are locked now. It clears the files of killed holders.
+func (d Dir) Held(kind string) (names []string) {
+	entries, _ := os.ReadDir(filepath.Join(string(d), kind)) // without the directory, nothing is locked
+	for _, entry := range entries {
+		name := strings.TrimSuffix(entry.Name(), ".lock")
+		l, err := d.Try(kind, name, Exclusive)
+		if l.Release(); errors.Is(err, ErrBusy) {
+			names = append(names, name)
+		}
+	}
+	return names
+}
+
 // Try locks a named thing at once, or returns ErrBusy.
 func (d Dir) Try(kind, name string, mode Mode) (*Lock, error) {
 	path := d.path(kind, name)

@@ -21,19 +21,12 @@ type Image struct {
 // device opens a device by its number, since /dev may lack the node: it does in
 // containers, and for a loop device that is made this moment.
 func device(kind uint32, number uint64, flags int) (*os.File, error) {
-	fs, err := unix.Fsopen("tmpfs", unix.FSOPEN_CLOEXEC)
+	scratch, err := Tmpfs()
 	if err != nil {
 		return nil, err
 	}
-	defer unix.Close(fs)
-	if err := unix.FsconfigCreate(fs); err != nil {
-		return nil, err
-	}
-	dir, err := unix.Fsmount(fs, unix.FSMOUNT_CLOEXEC, 0)
-	if err != nil {
-		return nil, err
-	}
-	defer unix.Close(dir)
+	defer scratch.Close()
+	dir := int(scratch.Fd())
 	if err := unix.Mknodat(dir, "device", kind|0o600, int(number)); err != nil {
 		return nil, err
 	}

@@ -116,3 +116,20 @@ func Pivot(dir string) error {
 	}
 	return os.Chdir("/")
 }
+
+// Tmpfs returns a new, empty tmpfs that is attached nowhere. It lasts until it is closed.
+func Tmpfs() (*os.File, error) {
+	fs, err := unix.Fsopen("tmpfs", unix.FSOPEN_CLOEXEC)
+	if err != nil {
+		return nil, err
+	}
+	defer unix.Close(fs)
+	if err := unix.FsconfigCreate(fs); err != nil {
+		return nil, err
+	}
+	dir, err := unix.Fsmount(fs, unix.FSMOUNT_CLOEXEC, 0)
+	if err != nil {
+		return nil, err
+	}
+	return os.NewFile(uintptr(dir), "tmpfs"), nil
+}

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"sdme/lib/config"
+	"sdme/lib/datadir"
 	"sdme/lib/fault"
 	"sdme/lib/host"
 	"sdme/lib/lock"
@@ -76,6 +77,9 @@ func (p *Pod) fields() []state.Field {
 
 // Dir is a pod's folder in the data directory.
 func (s Store) Dir(pod string) string { return filepath.Join(s.Config.Datadir, "pods", pod) }
+
+// Handle identifies the pod that has a name now.
+func (s Store) Handle(pod string) datadir.Handle { return datadir.NewHandle(pod, s.Dir(pod)) }
 
 func (s Store) statePath(pod string) string { return filepath.Join(s.Dir(pod), "state") }
 

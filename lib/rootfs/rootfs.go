@@ -7,11 +7,11 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
-	"slices"
 	"time"
 
 	"sdme/lib/app"
 	"sdme/lib/container"
+	"sdme/lib/datadir"
 	"sdme/lib/fault"
 	"sdme/lib/lock"
 	"sdme/lib/name"
@@ -19,6 +19,7 @@ import (
 	"sdme/lib/text"
 	"sdme/lib/tree"
 	"sdme/lib/txn"
+	"sdme/lib/usage"
 )
 
 const kind = "root filesystem"
@@ -83,24 +84,27 @@ func (s Store) App(fs string) (*app.Imported, error) {
 
 // Apps names the root filesystems whose apps run on a base.
 func (s Store) Apps(base string) (apps []string) {
-	names, _ := s.Names() // no names, no apps
-	for _, fs := range names {
-		if imported, _ := s.App(fs); imported != nil && imported.Base == base {
-			apps = append(apps, fs)
-		}
-	}
-	return apps
+	index, _ := s.Usage() // what cannot be listed has no apps
+	return index.Of(usage.Rootfs, base).Names(usage.App)
 }
 
 // States names the virtual machines' kept disks that hold changes to a root filesystem.
 func (s Store) States(fs string) []string {
-	dir := filepath.Join(s.Containers.Config.Datadir, "vms")
-	names, _ := name.InFolder(dir) // no folder, no states
-	return slices.DeleteFunc(names, func(vm string) bool {
-		var its string
-		_, err := state.Read(filepath.Join(dir, vm, "state"), state.String("ROOTFS", &its))
-		return err != nil || its != fs
-	})
+	index, _ := s.Usage() // what cannot be listed has no states
+	return index.Of(usage.Rootfs, fs).Names(usage.VM)
+}
+
+// Usage finds out what depends on what, including the apps that run on each root filesystem.
+func (s Store) Usage() (*usage.Index, error) {
+	names, unlisted := s.Names()
+	bases := map[string]string{}
+	for _, fs := range names {
+		if imported, _ := s.App(fs); imported != nil {
+			bases[fs] = imported.Base
+		}
+	}
+	index, err := usage.Scan(s.Containers.Data(), bases)
+	return index, errors.Join(unlisted, err)
 }
 
 // Lock locks a root filesystem that exists.
@@ -133,33 +137,36 @@ func (s Store) Users() (map[string][]string, error) {
 	return users, err
 }
 
+// checkUnused refuses to remove or replace a root filesystem that anything depends on.
 func (s Store) checkUnused(name string) error {
-	users, err := s.Users()
-	if names := users[name]; len(names) > 0 {
-		pronoun := "them"
-		if len(names) == 1 {
-			pronoun = "it"
-		}
-		return fault.Errorf("%q is the root filesystem of %s", name, text.And(names)).Hint("remove %s first: sdme rm %s", pronoun, text.Shell(names...))
+	index, err := s.Usage()
+	if err != nil {
+		return err
 	}
-	return err
+	return index.Of(usage.Rootfs, name).Refusal(usage.Rootfs, name)
 }
+
+// Handle identifies the root filesystem that has a name now.
+func (s Store) Handle(name string) datadir.Handle { return datadir.NewHandle(name, s.Path(name)) }
 
 // Remove deletes a root filesystem that no container or app uses.
 func (s Store) Remove(ctx context.Context, name string) error {
+	return s.RemoveExact(ctx, s.Handle(name))
+}
+
+// RemoveExact deletes a root filesystem that nothing depends on, unless another has taken its name.
+func (s Store) RemoveExact(ctx context.Context, fs datadir.Handle) error {
+	name := fs.Name
 	held, err := s.Lock(ctx, name, lock.Exclusive)
 	if err != nil && !(errors.Is(err, lock.ErrNoRoom) && s.Exists(name)) {
 		return err
 	}
 	defer held.Release()
-	if err := s.checkUnused(name); err != nil {
+	if err := fs.Check(); err != nil {
 		return err
 	}
-	if states := s.States(name); len(states) > 0 {
-		return fault.Errorf("%q is under the kept state of %s", name, text.And(states)).Hint("first run: sdme vm rm %s", text.Shell(states...))
-	}
-	if apps := s.Apps(name); len(apps) > 0 {
-		return fault.Errorf("%q is the base of %s", name, text.And(apps)).Hint("first run: sdme fs rm %s", text.Shell(apps...))
+	if err := s.checkUnused(name); err != nil {
+		return err
 	}
 	if err := tree.RemoveAll(s.metaPath(name)); err != nil {
 		return err

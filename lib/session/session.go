@@ -35,6 +35,9 @@ type Command struct {
 
 // Run runs a command and returns its exit code.
 func Run(ctx context.Context, store *container.Store, c *container.Container, cmd Command) (int, error) {
+	if err := c.CheckCurrent(); err != nil {
+		return 0, err
+	}
 	if cmd.App != "" {
 		return runInApp(ctx, c, cmd)
 	}
@@ -91,7 +94,7 @@ func connect(ctx context.Context, store *container.Store, c *container.Container
 				return leader, bus, nil
 			}
 		}
-		if status, _ := c.Status(ctx); status != container.Starting || time.Now().After(deadline) {
+		if status, _ := c.Status(ctx); status != container.Starting || c.CheckCurrent() != nil || time.Now().After(deadline) {
 			return leader, nil, err
 		}
 		if leader != nil {

@@ -65,6 +65,11 @@ func (c *Conn) Forget(ctx context.Context, name string) error {
 	return c.Reload(ctx)
 }
 
+// Start queues a unit's start, and does not wait for it.
+func (c *Conn) Start(ctx context.Context, unit string) error {
+	return c.call(ctx, "StartUnit", unit, "replace").Err
+}
+
 // Kill signals a unit's "main" process, or "all" of them.
 func (c *Conn) Kill(ctx context.Context, unit, whom string, signal syscall.Signal) error {
 	return unlessGone(c.call(ctx, "KillUnit", unit, whom, int32(signal)).Err)

@@ -63,7 +63,7 @@ func (w *Watch) next(ctx context.Context) (*dbus.Signal, error) {
 
 // Start queues the unit's start.
 func (w *Watch) Start(ctx context.Context) error {
-	return w.conn.call(ctx, "StartUnit", w.unit, "replace").Err
+	return w.conn.Start(ctx, w.unit)
 }
 
 // Stop queues the unit's stop.

@@ -168,6 +168,17 @@ func Sweep(dir string) (removed []string, err error) {
 	return removed, err
 }
 
+// SweepProcess removes what is stale in dir and was staged by the process with this PID.
+func SweepProcess(dir, pid string) error {
+	return Stale(dir, func(path string) error {
+		maker, _, _ := strings.Cut(path[strings.LastIndex(path, marker)+len(marker):], ".")
+		if maker != pid {
+			return nil
+		}
+		return Discard(path)
+	})
+}
+
 // SweepFor removes what a killed command staged for one path, in a folder that is not ours to sweep.
 func SweepFor(final, kind string) {
 	prefix, _, _ := strings.Cut(filepath.Base(stagingPath(final, kind, 0)), marker)

@@ -31,6 +31,9 @@ func main() {
 			step("forward", "Hold its published ports", "", 0, func(ctx context.Context, c *container.Container, _ []string) error {
 				return c.ForwardPorts(ctx, systemd.Ready)
 			}),
+			cli.Plumbing("cleanup", "Wait for a command to end, and remove its temporary containers", "", 0, func(ctx context.Context, env *cli.Env, owner string, _ []string) error {
+				return env.Containers.CleanUpAfter(ctx, owner)
+			}),
 			step("down", "Take its root down", "", 0, func(ctx context.Context, c *container.Container, _ []string) error {
 				return errors.Join(c.UnmountRoot(ctx), c.Disconnect(ctx))
 			}),

@@ -26,10 +26,15 @@ func main() {
 		Name: "prune", Summary: "Remove what nothing uses",
 		Usage: "[OPTIONS]",
 		About: `
-Finds pods, images and root filesystems with no container or app (but for default_base_fs), broken
-containers that are not running, and what failed builds and interrupted commands left. It
-shows them with their sizes, and asks. A container that is merely stopped or failed stays.
-Volumes and secrets hold your data: they are listed apart, and go only with their flags.`,
+Lists the following with their sizes, asks, and removes them:
+
+  - pods, images and root filesystems that nothing uses, except default_base_fs
+  - broken containers that hold no changes
+  - what failed builds and interrupted commands left behind
+
+A container that is only stopped or failed stays. So does one whose state cannot
+be read, with everything that it may need. Volumes and secrets hold your data,
+so they are listed separately and are removed only with their own flags.`,
 		Examples: "sudo sdme prune --dry-run\nsudo sdme prune -f --except fs:debian,ubuntu",
 		Flags:    opts.register, Run: opts.run,
 	})
@@ -49,7 +54,7 @@ func (o *options) run(ctx context.Context, env *cli.Env, _ []string) error {
 			return fault.Usagef("--except: %q is not a kind", kind).Hint("the kinds are %s", text.And(kinds))
 		}
 	}
-	found, err := analyse(ctx, env)
+	found, err := findUnused(ctx, env)
 	if err != nil {
 		return err
 	}
@@ -61,6 +66,8 @@ func (o *options) run(ctx context.Context, env *cli.Env, _ []string) error {
 		}
 		switch it.size = size.Bytes(bytes); {
 		case slices.Contains(o.except, it.name) || slices.Contains(o.except, it.kind+":"+it.name):
+		case it.remove == nil:
+			env.Warnf("%s", it.advice)
 		case it.flag == "--volumes" && !o.volumes, it.flag == "--secrets" && !o.secrets:
 			kept = append(kept, it)
 		default:

@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"errors"
+	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
@@ -12,12 +13,14 @@ import (
 
 	"sdme/lib/cli"
 	"sdme/lib/container"
+	"sdme/lib/datadir"
 	"sdme/lib/lock"
 	"sdme/lib/rootfs"
 	"sdme/lib/size"
 	"sdme/lib/state"
 	"sdme/lib/tree"
 	"sdme/lib/txn"
+	"sdme/lib/usage"
 )
 
 var kinds = []string{"fs", "container", "pod", "image", "packed", "build", "staging", "volume", "secret", "configmap"}
@@ -26,155 +29,179 @@ var kinds = []string{"fs", "container", "pod", "image", "packed", "build", "stag
 type item struct {
 	kind, name, path string
 	size             size.Bytes
-	// flag is what it takes to remove it, if it holds users' data.
-	flag   string
+	// flag is the option that is needed to remove it, if it holds the user's data.
+	flag string
+	// remove is nil for an item that prune never removes. advice then says what to do with it.
 	remove func() error
+	advice string
 }
 
 // survey is one look at the data directory. It changes nothing.
 type survey struct {
 	*cli.Env
-	containers []*container.Container
-	items      []item
+	data  datadir.Dir
+	usage *usage.Index
+	items []item
 }
 
-func analyse(ctx context.Context, env *cli.Env) (items []item, err error) {
-	s := &survey{Env: env}
-	if s.containers, err = env.Containers.List(); err != nil {
+func findUnused(ctx context.Context, env *cli.Env) (items []item, err error) {
+	s := &survey{Env: env, data: env.Containers.Data()}
+	if s.usage, err = (rootfs.Store{Containers: env.Containers}).Usage(); err != nil {
 		return nil, err
 	}
-	err = errors.Join(s.rootFilesystems(ctx), s.brokenContainers(ctx), s.pods(ctx), s.leftovers(ctx))
+	err = errors.Join(s.rootFilesystems(ctx), s.containers(ctx), s.pods(ctx), s.leftovers(ctx))
 	s.images(ctx)
 	s.packed()
-	s.data()
+	s.userData()
 	return s.items, err
 }
 
-func (s *survey) rootFilesystems(ctx context.Context) error {
-	catalogue := rootfs.Store{Containers: s.Containers}
-	names, err1 := catalogue.Names()
-	users, err2 := catalogue.Users()
-	for _, name := range names {
-		if len(users[name]) == 0 && name != s.Config.DefaultBaseFS && len(catalogue.Apps(name))+len(catalogue.States(name)) == 0 {
-			s.items = append(s.items, item{kind: "fs", name: name, path: catalogue.Path(name), remove: func() error { return catalogue.Remove(ctx, name) }})
-		}
-	}
-	return errors.Join(err1, err2)
-}
+func (s *survey) add(it item) { s.items = append(s.items, it) }
 
-func (s *survey) brokenContainers(ctx context.Context) error {
-	status, err := s.Containers.Statuses(ctx)
-	for _, c := range s.containers {
-		// What a newer sdme made is not broken; this one just cannot read it.
-		if damage := c.Damage(); err == nil && damage != nil && !errors.Is(damage, state.ErrNewer) && !status(c.Name).Up() {
-			s.items = append(s.items, item{kind: "container", name: c.Name, path: c.Dir(), remove: func() error {
-				if now, err := s.Containers.Get(c.Name); err != nil || now.Damage() == nil {
-					return nil // removed or repaired while the user was being asked
-				}
-				return c.Remove(ctx)
-			}})
+func (s *survey) rootFilesystems(ctx context.Context) error {
+	catalog := rootfs.Store{Containers: s.Containers}
+	names, err := catalog.Names()
+	for _, name := range names {
+		if fs := catalog.Handle(name); len(s.usage.Of(usage.Rootfs, name)) == 0 && name != s.Config.DefaultBaseFS {
+			s.add(item{kind: "fs", name: name, path: fs.Path, remove: func() error { return catalog.RemoveExact(ctx, fs) }})
 		}
 	}
 	return err
+}
+
+func (s *survey) containers(ctx context.Context) error {
+	containers, err1 := s.Containers.List()
+	status, err2 := s.Containers.Statuses(ctx)
+	replaced, err3 := s.data.ReplacedContainers()
+	if err := errors.Join(err1, err2, err3); err != nil {
+		return err
+	}
+	for _, c := range containers {
+		it := item{kind: "container", name: c.Name, path: c.Dir()}
+		switch damage := c.Damage(); {
+		case c.IsAbandoned():
+			it.remove = func() error {
+				_, err := s.Containers.RemoveAbandoned(ctx)
+				return err
+			}
+		case damage == nil || errors.Is(damage, container.ErrNotFound) || status(c.Name).Up():
+			continue
+		case errors.Is(damage, state.ErrNewer):
+			it.advice = fmt.Sprintf("%q is kept: %v\nupgrade the sdme tools, or remove it: sdme rm %[1]s", c.Name, damage)
+		case c.MayHoldChanges(ctx):
+			it.advice = fmt.Sprintf("%v\nit may hold your work, so it is kept with all that it may need; "+
+				"repair that, or remove it: sdme rm %s", damage, c.Name)
+		default:
+			it.remove = func() error { return c.RemoveIfWorthless(ctx) }
+		}
+		s.add(it)
+	}
+	applying := s.data.Locks().Held(datadir.LockReplaced)
+	for _, name := range replaced {
+		if !slices.Contains(applying, name) {
+			s.add(item{kind: "container", name: name, advice: fmt.Sprintf(
+				"an interrupted kube apply has set the old version of %q aside; put it back with: sdme fs gc", name)})
+		}
+	}
+	return nil
 }
 
 func (s *survey) pods(ctx context.Context) error {
-	pods := s.Containers.Pods()
-	names, err := pods.Names()
+	names, err := s.Containers.Pods().Names()
 	for _, name := range names {
-		if len(container.InPod(s.containers, name)) == 0 {
-			s.items = append(s.items, item{kind: "pod", name: name, path: pods.Dir(name), remove: func() error { return s.Containers.RemovePod(ctx, name, false) }})
+		if pod := s.Containers.Pods().Handle(name); len(s.usage.Of(usage.Pod, name)) == 0 {
+			s.add(item{kind: "pod", name: name, path: pod.Path, remove: func() error { return s.Containers.RemoveExactPod(ctx, pod, false) }})
 		}
 	}
 	return err
 }
 
-// folders lists the things of one kind in the data directory.
-func (s *survey) folders(dir string) (paths []string) {
-	dir = filepath.Join(s.Config.Datadir, dir)
-	entries, _ := os.ReadDir(dir) // no folder, none of them
+// list returns a handle for each thing in one directory of the data directory.
+func (s *survey) list(dir string) (handles []datadir.Handle) {
+	entries, _ := os.ReadDir(s.data.Path(dir)) // without the directory, there are none
 	for _, entry := range entries {
 		if !strings.HasPrefix(entry.Name(), ".") {
-			paths = append(paths, filepath.Join(dir, entry.Name()))
+			handles = append(handles, datadir.NewHandle(entry.Name(), s.data.Path(dir, entry.Name())))
 		}
 	}
-	return paths
+	return handles
 }
 
 func (s *survey) leftovers(ctx context.Context) (err error) {
-	for _, path := range s.folders("builds") {
-		name := filepath.Base(path)
-		s.items = append(s.items, item{kind: "build", name: name, path: path, remove: func() error {
-			held, err := lock.In(s.Config.Datadir).Take(ctx, "fs", name, lock.Exclusive) // a build holds its target
+	for _, build := range s.list("builds") {
+		s.add(item{kind: "build", name: build.Name, path: build.Path, remove: func() error {
+			// A running build holds the lock on the root filesystem that it is making.
+			held, err := s.data.Locks().Take(ctx, datadir.LockRootfs, build.Name, lock.Exclusive)
 			if err != nil {
 				return err
 			}
 			defer held.Release()
-			return txn.Discard(path)
+			if err := build.Check(); err != nil {
+				return err
+			}
+			return txn.Discard(build.Path)
 		}})
 	}
-	for _, dir := range s.Containers.StagingFolders() {
+	for _, dir := range s.data.StagingDirs() {
 		err = errors.Join(err, txn.Stale(dir, func(path string) error {
-			s.items = append(s.items, item{kind: "staging", name: filepath.Base(path), path: path, remove: func() error { return txn.Discard(path) }})
+			s.add(item{kind: "staging", name: filepath.Base(path), path: path, remove: func() error { return txn.Discard(path) }})
 			return nil
 		}))
 	}
 	return err
 }
 
+// discardIfUnused removes a directory, unless it was taken into use or replaced while the user
+// was being asked.
+func (s *survey) discardIfUnused(kind usage.Kind, thing datadir.Handle) error {
+	now, err := usage.Scan(s.data, nil)
+	if err != nil || len(now.Of(kind, thing.Name)) > 0 {
+		return err
+	}
+	if err := thing.Check(); err != nil {
+		return err
+	}
+	return txn.Discard(thing.Path)
+}
+
 func (s *survey) images(ctx context.Context) {
-	for _, path := range s.folders("images") {
-		id := filepath.Base(path)
-		uses := func(c *container.Container) bool { return slices.Contains(c.Images(), id) }
-		if slices.ContainsFunc(s.containers, uses) {
+	for _, image := range s.list("images") {
+		if len(s.usage.Of(usage.Image, image.Name)) > 0 {
 			continue
 		}
-		source := id
-		_, _ = state.Read(path+"/state", state.String("SOURCE", &source)) // a damaged one goes by its ID
-		s.items = append(s.items, item{kind: "image", name: source, path: path, remove: func() error {
-			held, err := lock.In(s.Config.Datadir).Take(ctx, "images", id, lock.Exclusive)
+		source := image.Name
+		_, _ = state.Read(image.Path+"/state", state.String("SOURCE", &source)) // a damaged image is listed by its ID
+		s.add(item{kind: "image", name: source, path: image.Path, remove: func() error {
+			held, err := s.data.Locks().Take(ctx, datadir.LockImage, image.Name, lock.Exclusive)
 			if err != nil {
 				return err
 			}
 			defer held.Release()
-			if now, err := s.Containers.List(); err != nil || slices.ContainsFunc(now, uses) {
-				return err // taken into use while the user was being asked
-			}
-			return txn.Discard(path)
+			return s.discardIfUnused(usage.Image, image)
 		}})
 	}
 }
 
-// packed finds the cache's packed images that no root filesystem is a link to.
+// packed finds the packed images in the cache that no root filesystem is a hard link to.
 func (s *survey) packed() {
 	paths, _ := filepath.Glob(filepath.Join(s.Config.Cache(), "blobs", "packed", "[^.]*"))
 	for _, path := range paths {
 		if st := new(unix.Stat_t); unix.Lstat(path, st) == nil && st.Nlink == 1 {
-			s.items = append(s.items, item{kind: "packed", name: filepath.Base(path), path: path, remove: func() error { return tree.RemoveAll(path) }})
+			s.add(item{kind: "packed", name: filepath.Base(path), path: path, remove: func() error { return tree.RemoveAll(path) }})
 		}
 	}
 }
 
-// isBound reports whether any container may have a path, or a part of it, as a bind, or is made from it.
-func isBound(containers []*container.Container, path string) bool {
-	use := strings.TrimSuffix(filepath.Base(filepath.Dir(path)), "s") + "/" + filepath.Base(path)
-	return slices.ContainsFunc(containers, func(c *container.Container) bool {
-		return c.Unreadable != nil || slices.Contains(c.KubeUses, use) || slices.ContainsFunc(c.Binds, func(b container.Bind) bool { return tree.Within(b.Host, path) || tree.Within(path, b.Host) })
-	})
-}
-
-func (s *survey) data() {
-	for _, kind := range [][2]string{{"volume", "--volumes"}, {"secret", "--secrets"}, {"configmap", "--secrets"}} {
-		for _, path := range s.folders(kind[0] + "s") {
-			if isBound(s.containers, path) {
-				continue
+func (s *survey) userData() {
+	for _, kind := range []usage.Kind{usage.Volume, usage.Secret, usage.ConfigMap} {
+		flag := "--secrets"
+		if kind == usage.Volume {
+			flag = "--volumes"
+		}
+		for _, thing := range s.list(string(kind) + "s") {
+			if len(s.usage.Of(kind, thing.Name)) == 0 {
+				s.add(item{kind: string(kind), name: thing.Name, path: thing.Path, flag: flag, remove: func() error { return s.discardIfUnused(kind, thing) }})
 			}
-			s.items = append(s.items, item{kind: kind[0], name: filepath.Base(path), path: path, flag: kind[1], remove: func() error {
-				if now, err := s.Containers.List(); err != nil || isBound(now, path) {
-					return err // taken into use while the user was being asked
-				}
-				return txn.Discard(path)
-			}})
 		}
 	}
 }

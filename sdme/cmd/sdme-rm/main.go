@@ -32,15 +32,7 @@ func (o *options) register(f *cli.Flags) {
 }
 
 func (o *options) run(ctx context.Context, env *cli.Env, names []string) error {
-	names, err := env.ToRemove(ctx, names, o.all, o.force, env.Containers.Names)
-	if err != nil {
-		return err
-	}
-	return cli.Each(ctx, env, names, func(name string) error {
-		c, err := env.Containers.Get(name)
-		if err != nil {
-			return err
-		}
+	return cli.Remove(ctx, env, names, o.all, o.force, env.Containers.Names, env.Containers.Get, func(c *container.Container) error {
 		env.Progressf("removing %s", c.Name)
 		if err := c.Remove(ctx); err != nil {
 			return err
