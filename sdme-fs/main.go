@@ -4,11 +4,9 @@ package main
 import (
 	"sdme/lib/cli"
 	"sdme/lib/rootfs"
-	"sdme/sdme-fs/internal/bootable"
 )
 
 func main() {
-	bootable.RunStage()
 	cli.Main(cli.Verb{
 		Name: "fs", Summary: "Import, build and export root filesystems",
 		Verbs: []cli.Verb{importVerb(), buildVerb(), commitVerb(), packVerb(), exportVerb(), pushVerb(), lsVerb(), rmVerb(), cacheVerb(), gcVerb()},

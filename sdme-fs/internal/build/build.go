@@ -10,17 +10,20 @@ import (
 	"io"
 	"os"
 	"slices"
-	"strings"
 
 	"golang.org/x/sys/unix"
 
 	"sdme/lib/cli"
 	"sdme/lib/container"
 	"sdme/lib/fault"
+	"sdme/lib/idmap"
 	"sdme/lib/image"
+	"sdme/lib/launch"
+	"sdme/lib/name"
 	"sdme/lib/rootfs"
 	"sdme/lib/session"
 	"sdme/lib/terminal"
+	"sdme/lib/text"
 	"sdme/lib/tree"
 	"sdme/sdme-fs/internal/buildfile"
 	"sdme/sdme-fs/internal/export"
@@ -79,6 +82,9 @@ func (b *Build) Run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	if err := b.box.CheckCurrent(); err != nil {
+		return err
+	}
 	subject, err := export.Open(ctx, b.Env, b.box.Name, false)
 	if err != nil {
 		return err
@@ -113,7 +119,12 @@ func (b *Build) keys(ctx context.Context, catalogue rootfs.Store, steps []buildf
 	for _, step := range steps {
 		err := json.NewEncoder(sum).Encode(step)
 		if err == nil {
-			err = b.eachSource(ctx, step, func(s source) error { return s.walk(ctx, fingerprint, s.path, tree.Discard) })
+			err = b.eachSource(ctx, step, func(s source) error {
+				if s.outsideContext {
+					b.Env.Notef("%s: this copies %s from the host, outside the build context", step.At, text.Printable(s.path))
+				}
+				return s.walk(ctx, fingerprint, s.path, tree.Discard)
+			})
 		}
 		if err != nil {
 			return nil, step.At.Errorf("%w", err)
@@ -124,14 +135,19 @@ func (b *Build) keys(ctx context.Context, catalogue rootfs.Store, steps []buildf
 }
 
 func (b *Build) createContainer(ctx context.Context) (err error) {
-	name := strings.TrimRight(fmt.Sprintf("build-%.58s", b.Name), "-")
-	// Only a build that was killed leaves such a container.
-	if left, err := b.Env.Containers.Get(name); err == nil && left.KeepTmp {
+	box := "build-" + b.Name
+	if len(box) > name.MaxLength {
+		box = fmt.Sprintf("%.47s-%x", box, name.Hash(box))
+	}
+	// Release 0.1.0 left the container of a killed build. This build holds the lock that it held.
+	if left, err := b.Env.Containers.Get(box); err == nil && left.KeepTmp && left.Owner == "" {
 		if err := left.Remove(ctx); err != nil {
 			return err
 		}
 	}
-	b.box, err = b.Env.Containers.Create(ctx, container.Spec{Name: name, Rootfs: b.Base, Ephemeral: true, KeepTmp: true, Masked: b.Env.Config.MaskedServices})
+	b.box, err = b.Env.Containers.Create(ctx, container.Spec{
+		Name: box, Rootfs: b.Base, Ephemeral: true, KeepTmp: true, PreferUserns: true, Masked: b.Env.Config.MaskedServices,
+	})
 	return err
 }
 
@@ -175,7 +191,7 @@ func (b *Build) runStep(ctx context.Context, step buildfile.Step) error {
 		return err
 	}
 	defer leader.Close()
-	if err := makeWorkDir(leader.Root, step); err != nil {
+	if err := b.box.IDs.AsRoot(func() error { return makeWorkDir(leader.Root, b.box.IDs, step) }); err != nil {
 		return err
 	}
 	if step.Dest != "" {
@@ -185,7 +201,7 @@ func (b *Build) runStep(ctx context.Context, step buildfile.Step) error {
 	}
 	var log io.Writer = os.Stderr
 	code, err := session.Run(ctx, b.Env.Containers, b.box, session.Command{
-		Argv: step.Argv, Env: slices.Concat(proxyVariables(), step.Env), Dir: step.Dir, User: step.User, Streams: terminal.Streams{Out: log, Err: log},
+		Argv: step.Argv, Env: slices.Concat(launch.ProxyVariables(), step.Env), Dir: step.Dir, User: step.User, Streams: terminal.Streams{Out: log, Err: log},
 	})
 	if err == nil && code != 0 {
 		return fmt.Errorf("the command failed with exit code %d", code)
@@ -193,15 +209,8 @@ func (b *Build) runStep(ctx context.Context, step buildfile.Step) error {
 	return err
 }
 
-func proxyVariables() []string {
-	return slices.DeleteFunc(os.Environ(), func(variable string) bool {
-		key, _, _ := strings.Cut(variable, "=")
-		return !strings.HasSuffix(strings.ToLower(key), "_proxy") || container.CheckEnv(variable) != nil
-	})
-}
-
 // makeWorkDir gives a new working directory to the step's user, as Docker does.
-func makeWorkDir(root *tree.Root, step buildfile.Step) error {
+func makeWorkDir(root *tree.Root, ids idmap.Range, step buildfile.Step) error {
 	if root.IsDir(step.Dir) {
 		return nil
 	}
@@ -214,5 +223,7 @@ func makeWorkDir(root *tree.Root, step buildfile.Step) error {
 		return err
 	}
 	defer dir.Close()
-	return dir.Chown(uid, gid)
+	owner := tree.Entry{UID: uid, GID: gid}
+	ids.Shift(&owner)
+	return dir.Chown(owner.UID, owner.GID)
 }
