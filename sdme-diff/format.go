@@ -31,6 +31,8 @@ type printer struct {
 	onTerminal, colour bool
 	counts             map[string]int
 	records            []record
+	// binaries and unpatchable are the paths whose content, or other properties, a patch leaves out.
+	binaries, unpatchable []string
 }
 
 // record is a change as scripts see it.
@@ -39,6 +41,7 @@ type record struct {
 	Change string `json:"change"`
 	Type   string `json:"type"`
 	Binary bool   `json:"binary"`
+	What   *what  `json:"what,omitempty"`
 }
 
 func (f format) printer() (*printer, error) {
@@ -81,7 +84,7 @@ func (p *printer) add(c changes.Change) error {
 	case p.patch:
 		p.writePatch(c)
 	case p.json || p.pretty:
-		p.records = append(p.records, record{c.Path, c.Kind(), typeName(c.Latest()), c.Latest().Binary()})
+		p.records = append(p.records, record{c.Path, c.Kind(), typeName(c.Latest()), c.Latest().Binary(), whatChanged(c)})
 	default:
 		line := c.Kind() + "\t" + text.Printable(c.Path)
 		if c.Latest().Binary() {

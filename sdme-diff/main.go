@@ -3,7 +3,6 @@ package main
 
 import (
 	"context"
-	"path"
 	"slices"
 	"strings"
 
@@ -11,6 +10,7 @@ import (
 	"sdme/lib/container"
 	"sdme/lib/fault"
 	"sdme/lib/lock"
+	"sdme/lib/text"
 	"sdme/lib/tree"
 	"sdme/sdme-diff/internal/changes"
 )
@@ -65,19 +65,25 @@ func (o *options) run(ctx context.Context, env *cli.Env, args []string) error {
 	if len(sides) == 1 {
 		from = first.start
 	}
-	paths, noise, found := cleanPaths(args[1:]), changes.NewNoise(first.start, last.start), false
-	for _, bind := range slices.Concat(first.binds, last.binds) {
+	binds := slices.Concat(first.AllBinds(), last.AllBinds())
+	paths, err := resolvePaths(env, args[1:], binds, from, last.now)
+	if err != nil {
+		return err
+	}
+	noise, found, hidden := changes.NewNoise(first.start, last.start), false, false
+	for _, bind := range binds {
 		noise.MountPoint(bind.Container)
 	}
 	err = changes.Comparison{
 		Enter: func(at string) bool {
-			return (o.all || !noise.Covers(at)) && slices.ContainsFunc(paths, func(p string) bool { return tree.Within(at, p) || tree.Within(p, at) })
+			return slices.ContainsFunc(paths, func(p string) bool { return tree.Within(at, p) || tree.Within(p, at) })
 		},
 		Visit: func(c changes.Change) error {
 			if !slices.ContainsFunc(paths, func(p string) bool { return tree.Within(c.Path, p) }) {
 				return nil
 			}
-			if !o.all && (noise.Is(c) || len(sides) == 2 && isNeithersDoing(noise, c, first, last)) {
+			if !o.all && (noise.Is(c, last) || len(sides) == 2 && isNeithersDoing(noise, c, first, last)) {
+				hidden = true
 				return nil
 			}
 			found = true
@@ -87,20 +93,13 @@ func (o *options) run(ctx context.Context, env *cli.Env, args []string) error {
 	if err == nil {
 		err = out.finish()
 	}
+	if out.warnOfOmissions(env); hidden && !found && len(args) > 1 {
+		env.Notef("only sdme or the boot has written there; --all shows that")
+	}
 	if err == nil && found && o.exitCode {
 		return fault.Exit(fault.Failure)
 	}
 	return err
-}
-
-func cleanPaths(paths []string) []string {
-	for i := range paths {
-		paths[i] = path.Join("/", paths[i])
-	}
-	if len(paths) == 0 {
-		return []string{"/"}
-	}
-	return paths
 }
 
 // isNeithersDoing recognises a difference between two containers that comes of
@@ -109,15 +108,15 @@ func isNeithersDoing(noise *changes.Noise, c changes.Change, from, to *side) boo
 	if !to.start.Agrees(c.Path, c.New) {
 		return false
 	}
-	return noise.Is(changes.Change{Path: c.Path, Old: c.New, New: c.Old}) ||
+	return noise.Is(changes.Change{Path: c.Path, Old: c.New, New: c.Old}, from) ||
 		(from.start.Seeded(c.Path) || to.start.Seeded(c.Path)) && from.start.Agrees(c.Path, c.Old)
 }
 
 // side is a container as it is now, and as it started out.
 type side struct {
 	now, start *changes.Stack
-	binds      []container.Bind
-	held       *lock.Lock
+	*container.Container
+	held *lock.Lock
 }
 
 // openSide takes the start to be the base, and if seeded also what sdme put on it.
@@ -126,7 +125,7 @@ func openSide(ctx context.Context, env *cli.Env, name string, seeded bool) (s *s
 	if c, err = env.Containers.Find(name); err != nil {
 		return nil, err
 	}
-	s = &side{binds: c.AllBinds()}
+	s = &side{Container: c}
 	if s.held, err = c.Lock(ctx, lock.Shared); err == nil {
 		err = c.Openable()
 	}
@@ -137,9 +136,15 @@ func openSide(ctx context.Context, env *cli.Env, name string, seeded bool) (s *s
 		s.now.IDs = c.IDs
 		s.start, err = changes.Open(c.Seed(), seeded)
 	}
+	if err == nil && c.IsClone() {
+		s.start.Empty, err = env.Containers.PrivatePaths()
+	}
 	if err != nil {
 		s.close()
 		return nil, err
+	}
+	for _, point := range s.now.Skipped {
+		env.Warnf("the host no longer has %s, so the changes of %q there are not shown", text.Printable(point), c.Name)
 	}
 	return s, nil
 }

@@ -3,12 +3,15 @@ package main
 import (
 	"bytes"
 	"fmt"
+	"maps"
+	"slices"
 	"strings"
 	"unicode"
 
 	"github.com/aymanbagabas/go-udiff"
 	"golang.org/x/sys/unix"
 
+	"sdme/lib/cli"
 	"sdme/lib/text"
 	"sdme/sdme-diff/internal/changes"
 )
@@ -26,8 +29,12 @@ func (p *printer) writePatch(c changes.Change) {
 		return n
 	}
 	before, after := patchable(c.Old), patchable(c.New)
-	if before != c.Old || after != c.New || c.Kind() == "M" && (before.UID != after.UID || before.GID != after.GID) {
+	attributes := len(c.Latest().Xattrs) > 0 && c.Kind() == "A" || c.Kind() == "M" && !maps.Equal(c.Old.Xattrs, c.New.Xattrs)
+	if before != c.Old || after != c.New || attributes || c.Kind() == "M" && (before.UID != after.UID || before.GID != after.GID) {
 		p.line(yellow, fmt.Sprintf("# %s: %s -> %s", text.Printable(c.Path), describe(c.Old), describe(c.New)))
+		if !c.Latest().IsDir() || c.Kind() == "M" { // patch creates and removes directories along with their files
+			p.unpatchable = append(p.unpatchable, c.Path)
+		}
 	}
 	if before != nil && after != nil && before.Type() != after.Type() {
 		p.writeFile(c.Path, before, nil)
@@ -42,7 +49,29 @@ func describe(n *changes.Node) string {
 	if n == nil {
 		return "nothing"
 	}
-	return fmt.Sprintf("%s %04o %d:%d", typeName(n), n.Mode&0o7777, n.UID, n.GID)
+	description := fmt.Sprintf("%s %04o %d:%d", typeName(n), n.Mode&0o7777, n.UID, n.GID)
+	for _, name := range slices.Sorted(maps.Keys(n.Xattrs)) {
+		description += " " + text.Printable(name)
+	}
+	return description
+}
+
+// warnOfOmissions says on stderr what the patch does not carry, because nobody reads the comments
+// in a patch that goes to a file.
+func (p *printer) warnOfOmissions(env *cli.Env) {
+	list := func(paths []string) string {
+		const most = 20
+		if len(paths) > most {
+			paths = append(paths[:most:most], fmt.Sprintf("and %d more", len(paths)-most))
+		}
+		return text.Indented(paths)
+	}
+	if len(p.binaries) > 0 {
+		env.Warnf("the patch leaves out these binary or very large files; copy them with sdme cp:%s", list(p.binaries))
+	}
+	if len(p.unpatchable) > 0 {
+		env.Warnf("the patch cannot express the owner, attributes or file type of these paths:%s", list(p.unpatchable))
+	}
 }
 
 func content(n *changes.Node) (data []byte, isText bool) {
@@ -69,6 +98,7 @@ func (p *printer) writeFile(path string, before, after *changes.Node) {
 	old, oldIsText := content(before)
 	now, nowIsText := content(after)
 	if !oldIsText || !nowIsText {
+		p.binaries = append(p.binaries, path)
 		p.line(yellow, fmt.Sprintf("# %s (binary): %s -> %s", text.Printable(path), describe(before), describe(after)))
 		return
 	}

@@ -93,8 +93,17 @@ func equal(a, b *Node) (bool, error) {
 	switch {
 	case a == nil || b == nil:
 		return a == b, nil
-	case a.Mode != b.Mode || a.UID != b.UID || a.GID != b.GID || a.Size != b.Size ||
-		a.Target != b.Target || a.Device != b.Device || !maps.Equal(a.Xattrs, b.Xattrs):
+	case a.Mode != b.Mode || a.UID != b.UID || a.GID != b.GID || !maps.Equal(a.Xattrs, b.Xattrs):
+		return false, nil
+	}
+	return SameContent(a, b)
+}
+
+// SameContent reports whether two nodes have the same type, and the same bytes, link target or
+// device number.
+func SameContent(a, b *Node) (bool, error) {
+	switch {
+	case a.Type() != b.Type() || a.Size != b.Size || a.Target != b.Target || a.Device != b.Device:
 		return false, nil
 	case a.Type() != unix.S_IFREG || a.Size == 0 || sameFile(a.dir, b.dir, a.name):
 		return true, nil

@@ -24,6 +24,10 @@ import (
 type Stack struct {
 	// IDs turns back the owners in an upper layer that nspawn has chowned.
 	IDs idmap.Range
+	// Empty lists directories whose lower content is ignored, as if they were opaque.
+	Empty []string
+	// Skipped lists the mount points of layers that are left out, because their lower directory is gone.
+	Skipped []string
 
 	layers []*layer
 	mounts []*os.File
@@ -44,7 +48,8 @@ func Open(layers []container.Layer, withUpper bool) (*Stack, error) {
 			clone, err = os.OpenFile(from.Lower, unix.O_PATH, 0)
 		}
 		if tree.Absent(err) && from.Point != "/" {
-			continue // the host no longer has this mount, so the clone lacks it too
+			s.Skipped = append(s.Skipped, from.Point) // the host no longer has this mount, so the clone lacks it too
+			continue
 		}
 		if err == nil {
 			s.mounts = append(s.mounts, clone)
@@ -186,6 +191,10 @@ func (n *Node) child(name string) (*Node, error) {
 			c.lower = folderAt(n.lower, name)
 		}
 	}
+	if slices.Contains(n.stack.Empty, at) {
+		closeRoots(c.lower)
+		c.lower = nil
+	}
 	return c, nil
 }
 
@@ -238,4 +247,31 @@ func (s *Stack) find(name string, found func(*Node)) {
 	if n != nil {
 		found(n)
 	}
+}
+
+// Resolve follows the symlinks on the way to an absolute path, as a process in the container would,
+// and reports whether there is anything at the result. It follows the last element only if asked to.
+func (s *Stack) Resolve(name string, followLast bool) (real string, exists bool) {
+	const maxLinks = 40
+	real, exists = "/", true
+	for todo, links := strings.Split(name, "/"), 0; len(todo) > 0; {
+		next, target := path.Join(real, todo[0]), ""
+		todo, exists = todo[1:], false
+		s.find(next, func(n *Node) { exists, target = true, n.Target })
+		if links++; target == "" || len(todo) == 0 && !followLast {
+			real, links = next, links-1
+		} else if links > maxLinks {
+			return next, false
+		} else if todo = append(strings.Split(target, "/"), todo...); path.IsAbs(target) {
+			real = "/"
+		}
+	}
+	return real, exists
+}
+
+// ReadFile returns up to limit bytes of a regular file, and nothing for any other path.
+func (s *Stack) ReadFile(name string, limit int64) (content []byte) {
+	real, _ := s.Resolve(name, true)
+	s.find(real, func(n *Node) { content = n.Head(limit) })
+	return content
 }

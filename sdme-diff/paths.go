@@ -1,0 +1,72 @@
+package main
+
+import (
+	"path"
+
+	"golang.org/x/sys/unix"
+
+	"sdme/lib/cli"
+	"sdme/lib/container"
+	"sdme/lib/fault"
+	"sdme/lib/text"
+	"sdme/lib/tree"
+	"sdme/sdme-diff/internal/changes"
+)
+
+// resolvePaths turns the paths on the command line into those that the comparison reports. A path
+// that is on neither side is refused, because an empty result would claim that it is unchanged.
+func resolvePaths(env *cli.Env, typed []string, binds []container.Bind, sides ...*changes.Stack) (paths []string, err error) {
+	if len(typed) == 0 {
+		return []string{"/"}, nil
+	}
+	for _, name := range typed {
+		meanings := []string{"/" + name}
+		if cwd, err := unix.Getwd(); err == nil && !path.IsAbs(name) {
+			meanings = []string{cwd + "/" + name, "/" + name}
+		}
+		var found []string
+		for _, meaning := range meanings {
+			if found = locate(meaning, sides); len(found) > 0 {
+				break
+			}
+		}
+		covered := coveredBy(path.Clean(meanings[0]), binds)
+		if len(found) == 0 {
+			missing := fault.Errorf("%s is on neither side", text.Printable(path.Clean(meanings[0])))
+			if covered != "" {
+				return nil, missing.Hint("diff does not see into %s, which is a separate mount", covered)
+			}
+			return nil, missing.Hint("check the path; a relative one starts at the current directory")
+		} else if covered != "" {
+			env.Warnf("%s is a separate mount in the container, so changes there are not shown", covered)
+		}
+		paths = append(paths, found...)
+	}
+	return paths, nil
+}
+
+// locate lists where a path leads on each side. For a symlink, that is both the link and its target.
+func locate(name string, sides []*changes.Stack) (found []string) {
+	for _, side := range sides {
+		for _, followLast := range []bool{false, true} {
+			if real, exists := side.Resolve(name, followLast); exists {
+				found = append(found, real)
+			}
+		}
+	}
+	return found
+}
+
+// coveredBy returns the mount point that hides a path from the container's layers, if there is one.
+func coveredBy(name string, binds []container.Bind) string {
+	points := []string{"/tmp", "/run", "/dev", "/proc", "/sys"}
+	for _, bind := range binds {
+		points = append(points, bind.Container)
+	}
+	for _, point := range points {
+		if tree.Within(name, point) {
+			return text.Printable(point)
+		}
+	}
+	return ""
+}
