@@ -22,6 +22,8 @@ BUILD    = '$(GO)' build $(INLINE) -ldflags='-s -w -buildid= -X sdme/lib/toolset
 NFPM    := github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
 LINTER  := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 
+APIDIFF := golang.org/x/exp/cmd/apidiff@v0.0.0-20261121134650-e1094eeca1b5
+
 export PATH := $(dir $(GO)):$(PATH)
 export CGO_ENABLED := 0
 # Building, testing and linting then share one set of compiled dependencies.
@@ -32,7 +34,7 @@ export RAPID_SEED ?= 1
 # What root builds in a user's checkout stays the user's to replace.
 GIVE_BACK = if [ "$$(id -u)" = 0 ]; then chown -R --reference=. bin; fi
 
-.PHONY: build help run test unit race soak lint bench install uninstall dist packages clean
+.PHONY: build help run test unit race soak lint api bench install uninstall dist packages clean
 
 build: ## Build every tool into bin/
 	@test -n '$(GO)' || { echo 'Go is not installed; install it, or run: make GO=/path/to/go' >&2; exit 1; }
@@ -67,6 +69,10 @@ lint: ## Run go vet and golangci-lint
 	'$(GO)' vet $(patsubst %,./%/...,$(MODULES))
 	GOBIN='$(CURDIR)/.cache' GOWORK=off '$(GO)' install $(LINTER)
 	.cache/golangci-lint run $(patsubst %,./%/...,$(MODULES))
+
+api: ## Check that lib is compatible with the last release
+	GOBIN='$(CURDIR)/.cache' GOWORK=off '$(GO)' install $(APIDIFF)
+	tests/check-api '$(CURDIR)/.cache/apidiff'
 
 bench: build ## Compare with other tools in a test host; ROWS="boot exec" picks rows (root)
 	@packaging/install-deps run test
