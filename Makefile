@@ -15,10 +15,8 @@ PARALLEL ?= $(shell expr $$(nproc) + 1)
 DIST    ?= dist
 ARCHES  ?= amd64 arm64
 FORMATS ?= deb rpm archlinux
-# Our own code is not inlined, which keeps the tools small, but for the one loop that needs it.
-INLINE  := -gcflags='sdme/...=-l' -gcflags='sdme/lib/archive/internal/gunzip='
 # The same source and Go give the same bytes, wherever they are built.
-BUILD    = '$(GO)' build $(INLINE) -ldflags='-s -w -buildid= -X sdme/lib/toolset.Version=$(VERSION)'
+BUILD    = '$(GO)' build -ldflags='-s -w -buildid= -X sdme/lib/toolset.Version=$(VERSION)'
 NFPM    := github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
 LINTER  := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 

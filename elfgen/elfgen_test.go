@@ -135,8 +135,8 @@ func TestIsolate(t *testing.T) {
 				"0 0 MANY   / GUEST g crash":           "139 ",
 				"0 0    / /bin/sh sh -c exit${IFS}255": "255 ",
 			} {
-				spelt := strings.NewReplacer("GUEST", guest, "MANY", strings.Repeat("1,", MaxGroups)).Replace(args)
-				cmd := tg.command(append([]string{isolate}, strings.Split(spelt, " ")...)...)
+				spelled := strings.NewReplacer("GUEST", guest, "MANY", strings.Repeat("1,", MaxGroups)).Replace(args)
+				cmd := tg.command(append([]string{isolate}, strings.Split(spelled, " ")...)...)
 				out, _ := cmd.CombinedOutput()
 				if got := fmt.Sprint(cmd.ProcessState.ExitCode(), " ", strings.TrimSpace(string(out))); got != want {
 					t.Errorf("%s gives %q, want %q", args, got, want)

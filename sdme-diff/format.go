@@ -7,11 +7,11 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"sdme/lib/changes"
 	"sdme/lib/cli"
 	"sdme/lib/fault"
 	"sdme/lib/terminal"
 	"sdme/lib/text"
-	"sdme/sdme-diff/internal/changes"
 )
 
 // format is the flags that choose the output.
@@ -28,9 +28,9 @@ func (f *format) register(flags *cli.Flags) {
 type printer struct {
 	format
 	*bufio.Writer
-	onTerminal, colour bool
-	counts             map[string]int
-	records            []record
+	onTerminal, color bool
+	counts            map[string]int
+	records           []record
 	// binaries and unpatchable are the paths whose content, or other properties, a patch leaves out.
 	binaries, unpatchable []string
 }
@@ -55,16 +55,16 @@ func (f format) printer() (*printer, error) {
 		return nil, fault.Usagef("give only one of --stat, --name-only, -p and --json")
 	}
 	p := &printer{format: f, Writer: bufio.NewWriter(os.Stdout), onTerminal: terminal.Is(os.Stdout), counts: map[string]int{}}
-	p.colour = p.onTerminal && os.Getenv("NO_COLOR") == "" && os.Getenv("TERM") != "dumb"
+	p.color = p.onTerminal && os.Getenv("NO_COLOR") == "" && os.Getenv("TERM") != "dumb"
 	return p, nil
 }
 
 // The colours, as SGR parameters.
 const plain, bold, red, green, yellow, cyan = "", "1", "31", "32", "33", "36"
 
-func (p *printer) line(colour, line string) {
-	if p.colour && colour != plain {
-		line = "\x1b[" + colour + "m" + line + "\x1b[m"
+func (p *printer) line(color, line string) {
+	if p.color && color != plain {
+		line = "\x1b[" + color + "m" + line + "\x1b[m"
 	}
 	fmt.Fprintln(p, line)
 }

@@ -6,13 +6,13 @@ import (
 	"slices"
 	"strings"
 
+	"sdme/lib/changes"
 	"sdme/lib/cli"
 	"sdme/lib/container"
 	"sdme/lib/fault"
 	"sdme/lib/lock"
 	"sdme/lib/text"
 	"sdme/lib/tree"
-	"sdme/sdme-diff/internal/changes"
 )
 
 type options struct {
@@ -82,7 +82,7 @@ func (o *options) run(ctx context.Context, env *cli.Env, args []string) error {
 			if !slices.ContainsFunc(paths, func(p string) bool { return tree.Within(c.Path, p) }) {
 				return nil
 			}
-			if !o.all && (noise.Is(c, last) || len(sides) == 2 && isNeithersDoing(noise, c, first, last)) {
+			if !o.all && (noise.Is(c, last.Written()) || len(sides) == 2 && isIdentityOrBoot(noise, c, first, last)) {
 				hidden = true
 				return nil
 			}
@@ -102,13 +102,13 @@ func (o *options) run(ctx context.Context, env *cli.Env, args []string) error {
 	return err
 }
 
-// isNeithersDoing recognises a difference between two containers that comes of
+// isIdentityOrBoot recognises a difference between two containers that comes of
 // their identities, or of only the first having booted.
-func isNeithersDoing(noise *changes.Noise, c changes.Change, from, to *side) bool {
+func isIdentityOrBoot(noise *changes.Noise, c changes.Change, from, to *side) bool {
 	if !to.start.Agrees(c.Path, c.New) {
 		return false
 	}
-	return noise.Is(changes.Change{Path: c.Path, Old: c.New, New: c.Old}, from) ||
+	return noise.Is(changes.Change{Path: c.Path, Old: c.New, New: c.Old}, from.Written()) ||
 		(from.start.Seeded(c.Path) || to.start.Seeded(c.Path)) && from.start.Agrees(c.Path, c.Old)
 }
 
@@ -127,7 +127,7 @@ func openSide(ctx context.Context, env *cli.Env, name string, seeded bool) (s *s
 	}
 	s = &side{Container: c}
 	if s.held, err = c.Lock(ctx, lock.Shared); err == nil {
-		err = c.Openable()
+		err = c.CheckMountable()
 	}
 	if err == nil {
 		s.now, err = changes.Open(c.Layers(), true)

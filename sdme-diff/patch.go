@@ -11,9 +11,9 @@ import (
 	"github.com/aymanbagabas/go-udiff"
 	"golang.org/x/sys/unix"
 
+	"sdme/lib/changes"
 	"sdme/lib/cli"
 	"sdme/lib/text"
-	"sdme/sdme-diff/internal/changes"
 )
 
 // maxText is the largest file whose lines are compared.
@@ -124,14 +124,14 @@ func (p *printer) writeFile(path string, before, after *changes.Node) {
 	}
 	i := 0
 	for line := range strings.Lines(udiff.Unified(a, b, string(old), string(now))) {
-		colour := map[byte]string{'+': green, '-': red, '@': cyan}[line[0]]
+		color := map[byte]string{'+': green, '-': red, '@': cyan}[line[0]]
 		if i++; i <= 2 {
-			colour = bold
+			color = bold
 		}
 		if line = strings.TrimSuffix(line, "\n"); p.onTerminal {
 			line = strings.Map(harmless, line)
 		}
-		p.line(colour, line)
+		p.line(color, line)
 	}
 }
 

@@ -5,17 +5,17 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"sdme/lib/changes"
 	"sdme/lib/cli"
-	"sdme/lib/container"
 	"sdme/lib/fault"
+	"sdme/lib/spec"
 	"sdme/lib/text"
 	"sdme/lib/tree"
-	"sdme/sdme-diff/internal/changes"
 )
 
 // resolvePaths turns the paths on the command line into those that the comparison reports. A path
 // that is on neither side is refused, because an empty result would claim that it is unchanged.
-func resolvePaths(env *cli.Env, typed []string, binds []container.Bind, sides ...*changes.Stack) (paths []string, err error) {
+func resolvePaths(env *cli.Env, typed []string, binds []spec.Bind, sides ...*changes.Stack) (paths []string, err error) {
 	if len(typed) == 0 {
 		return []string{"/"}, nil
 	}
@@ -58,7 +58,7 @@ func locate(name string, sides []*changes.Stack) (found []string) {
 }
 
 // coveredBy returns the mount point that hides a path from the container's layers, if there is one.
-func coveredBy(name string, binds []container.Bind) string {
+func coveredBy(name string, binds []spec.Bind) string {
 	points := []string{"/tmp", "/run", "/dev", "/proc", "/sys"}
 	for _, bind := range binds {
 		points = append(points, bind.Container)

@@ -9,8 +9,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"sdme/lib/changes"
 	"sdme/lib/text"
-	"sdme/sdme-diff/internal/changes"
 )
 
 // maxHashed is the size of the largest file whose checksum is given.

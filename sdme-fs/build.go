@@ -8,11 +8,11 @@ import (
 	"strings"
 
 	"sdme/lib/cli"
-	"sdme/lib/container"
 	"sdme/lib/fault"
 	"sdme/lib/image"
 	"sdme/lib/launch"
 	"sdme/lib/lock"
+	"sdme/lib/spec"
 	"sdme/lib/text"
 	"sdme/sdme-fs/internal/build"
 	"sdme/sdme-fs/internal/buildfile"
@@ -50,7 +50,7 @@ func (o *buildOptions) register(f *cli.Flags) {
 			arg, value = key+"="+inherited, inherited
 		}
 		o.args[key] = value
-		return container.CheckEnv(arg)
+		return spec.CheckEnv(arg)
 	})
 }
 
@@ -59,7 +59,7 @@ func (o *buildOptions) run(ctx context.Context, env *cli.Env, args []string) (er
 	if err := o.read(args[1]); err != nil {
 		return err
 	}
-	if o.Draft, err = catalogue(env).Begin(ctx, o.Name, "build", o.force); err != nil {
+	if o.Draft, err = env.Catalog.Begin(ctx, o.Name, "build", o.force); err != nil {
 		return err
 	}
 	defer o.Draft.Close()
@@ -67,17 +67,17 @@ func (o *buildOptions) run(ctx context.Context, env *cli.Env, args []string) (er
 	if err != nil {
 		return o.File.From.Errorf("%w", err)
 	}
-	held, err := catalogue(env).Lock(ctx, o.Base, lock.Shared)
+	held, err := env.Catalog.Lock(ctx, o.Base, lock.Shared)
 	if err != nil {
 		return o.File.From.Errorf("%w", err)
 	}
-	base := catalogue(env).Handle(o.Base)
+	base := env.Catalog.Handle(o.Base)
 	err = o.Run(ctx)
 	if held.Release(); err != nil {
 		return err
 	}
 	if pulled {
-		_ = catalogue(env).RemoveExact(ctx, base) // another build may be using it, and then removes it
+		_ = env.Catalog.RemoveExact(ctx, base) // another build may be using it, and then removes it
 	}
 	_, err = fmt.Println(o.Name)
 	return err
@@ -103,7 +103,7 @@ func (o *buildOptions) read(path string) (err error) {
 // findBase sets Base. An image becomes a root filesystem named after its digest,
 // which stays while a failed build may resume.
 func (o *buildOptions) findBase(ctx context.Context) (pulled bool, err error) {
-	store := catalogue(o.Env)
+	store := o.Env.Catalog
 	if fs, explicit := strings.CutPrefix(o.File.Base, "fs:"); fs == o.Name {
 		return false, fault.Errorf("%q cannot be built from itself", fs).Hint("give the result another name, or the image its tag")
 	} else if explicit || store.Exists(fs) {

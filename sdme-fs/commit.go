@@ -26,7 +26,7 @@ func commitVerb() cli.Verb {
 			if strings.HasPrefix(args[0], "fs:") {
 				return fault.Usagef("%s is a root filesystem already", args[0])
 			}
-			draft, err := catalogue(env).Begin(ctx, args[1], "commit", force)
+			draft, err := env.Catalog.Begin(ctx, args[1], "commit", force)
 			if err != nil {
 				return err
 			}

@@ -78,7 +78,7 @@ func (o *exportOptions) run(ctx context.Context, env *cli.Env, args []string) er
 	}
 	defer scratch.Abort()
 	if o.vm.wanted {
-		err = subject.Anonymise()
+		err = subject.RemoveIdentity()
 	}
 	if err == nil {
 		err = subject.RunHook(ctx, "export_prehook", scratch.Path)

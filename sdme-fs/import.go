@@ -84,14 +84,14 @@ func (o *importOptions) run(ctx context.Context, env *cli.Env, args []string) (e
 	if o.job.Platform, err = image.Platform(o.platform); err != nil {
 		return err
 	}
-	draft, err := catalogue(env).Begin(ctx, o.name, "import", o.force)
+	draft, err := env.Catalog.Begin(ctx, o.name, "import", o.force)
 	if err != nil {
 		return err
 	}
 	defer draft.Close()
 	o.job.Env, o.job.Scratch = env, draft.Dir()
 	if o.base != "" {
-		held, err := catalogue(env).LockBase(ctx, o.base) // before the download, in case it is misspelt
+		held, err := env.Catalog.LockBase(ctx, o.base) // before the download, in case it is misspelt
 		if err != nil {
 			return err
 		}
@@ -153,7 +153,7 @@ func (o *importOptions) fill(ctx context.Context, env *cli.Env, draft *rootfs.Dr
 		env.Warnf("--base-fs is not used, since this is taken for a system; to run it as an app, add --oci-mode app")
 	}
 	if imported != nil && imported.Base != "" {
-		held, err := catalogue(env).LockBase(ctx, imported.Base)
+		held, err := env.Catalog.LockBase(ctx, imported.Base)
 		if err != nil {
 			return err
 		}
@@ -178,7 +178,7 @@ func (o *importOptions) fill(ctx context.Context, env *cli.Env, draft *rootfs.Dr
 		err = draft.Commit(ctx, root, *meta)
 	}
 	if err == nil && key != "" {
-		failed := cache.KeepPacked(key, catalogue(env).Path(o.name))
+		failed := cache.KeepPacked(key, env.Catalog.Path(o.name))
 		if _, untrimmed := cache.Trim(); failed != nil || untrimmed != nil {
 			env.Warnf("cannot cache the packed image: %v", errors.Join(failed, untrimmed))
 		}

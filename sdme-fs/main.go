@@ -3,7 +3,6 @@ package main
 
 import (
 	"sdme/lib/cli"
-	"sdme/lib/rootfs"
 )
 
 func main() {
@@ -12,5 +11,3 @@ func main() {
 		Verbs: []cli.Verb{importVerb(), buildVerb(), commitVerb(), packVerb(), exportVerb(), pushVerb(), lsVerb(), rmVerb(), cacheVerb(), gcVerb()},
 	})
 }
-
-func catalogue(env *cli.Env) rootfs.Store { return rootfs.Store{Containers: env.Containers} }

@@ -23,8 +23,8 @@ func packVerb() cli.Verb {
 }
 
 func packStored(ctx context.Context, env *cli.Env, name string) error {
-	store := catalogue(env)
-	if env.Containers.IsPacked(name) && store.Exists(name) {
+	store := env.Catalog
+	if env.Catalog.IsPacked(name) && store.Exists(name) {
 		env.Notef("%s is packed already", name)
 		return nil
 	}
@@ -34,7 +34,7 @@ func packStored(ctx context.Context, env *cli.Env, name string) error {
 	}
 	defer draft.Close()
 	meta, err := store.Meta(name)
-	if err != nil || env.Containers.IsPacked(name) {
+	if err != nil || env.Catalog.IsPacked(name) {
 		return err
 	}
 	file, err := pack(ctx, env, draft, store.Path(name), &meta)
@@ -49,7 +49,7 @@ func pack(ctx context.Context, env *cli.Env, draft *rootfs.Draft, dir string, me
 	const level = 6 // higher ones take several times as long, for a few per cent
 	file := filepath.Join(draft.Dir(), "packed")
 	env.Progressf("packing")
-	if err := catalogue(env).Squash(ctx, dir, file, level); err != nil {
+	if err := rootfs.Squash(ctx, env, dir, file, level); err != nil {
 		return "", err
 	}
 	info, err := os.Stat(file)

@@ -37,7 +37,7 @@ func (o *pushOptions) run(ctx context.Context, env *cli.Env, args []string) erro
 		return err
 	}
 	defer subject.Close()
-	if err := subject.Anonymise(); err != nil {
+	if err := subject.RemoveIdentity(); err != nil {
 		return err
 	}
 	config, err := image.ParseConfig(subject.Meta.ImageConfig)

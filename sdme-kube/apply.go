@@ -11,11 +11,11 @@ import (
 	"slices"
 
 	"sdme/lib/cli"
-	"sdme/lib/container"
+	"sdme/lib/datadir"
 	"sdme/lib/fault"
 	"sdme/lib/launch"
 	"sdme/lib/lock"
-	"sdme/lib/rootfs"
+	"sdme/lib/spec"
 	"sdme/lib/text"
 	"sdme/lib/txn"
 	"sdme/sdme-kube/internal/manifest"
@@ -33,7 +33,7 @@ func applyVerb() cli.Verb {
 	opts := applyOptions{start: true}
 	return cli.Verb{
 		Name: "apply", Summary: "Make the pods of a manifest run as it says",
-		Usage: "-f FILE|DIR|- [OPTIONS]", Rootless: true, MendsConfig: true,
+		Usage: "-f FILE|DIR|- [OPTIONS]", Rootless: true, AllowsBadConfig: true,
 		About: `
 Returns when every app has started. A pod that is as the manifest says is left alone. One that
 differs is replaced once its images are pulled, and runs again if the new one does not start.
@@ -47,7 +47,7 @@ func createVerb() cli.Verb {
 	var opts applyOptions
 	return cli.Verb{
 		Name: "create", Summary: "Make the pods of a manifest, and do not start them",
-		Usage: "-f FILE|DIR|- [OPTIONS]", Rootless: true, MendsConfig: true,
+		Usage: "-f FILE|DIR|- [OPTIONS]", Rootless: true, AllowsBadConfig: true,
 		Examples: "sudo sdme kube create -f app.yaml", Flags: opts.register, Run: opts.run,
 	}
 }
@@ -110,7 +110,7 @@ func (o *applyOptions) run(ctx context.Context, env *cli.Env, _ []string) error 
 		}
 	}
 	if base := cmp.Or(o.Spec.Rootfs, env.Config.DefaultBaseFS); base != "" {
-		held, err := rootfs.Store{Containers: env.Containers}.LockBase(ctx, base)
+		held, err := env.Catalog.LockBase(ctx, base)
 		if err != nil {
 			return err
 		}
@@ -136,7 +136,7 @@ func lockPods(ctx context.Context, env *cli.Env, m *manifest.Manifest) (release 
 		}
 	}
 	for _, pod := range m.Pods {
-		l, err := lock.In(env.Config.Datadir).Take(ctx, "kube", pod.Name, lock.Exclusive)
+		l, err := env.Containers.Data().Locks().Take(ctx, datadir.LockKube, pod.Name, lock.Exclusive)
 		if err != nil {
 			release()
 			return nil, err
@@ -163,7 +163,7 @@ func (o *applyOptions) checkName(env *cli.Env, name string) error {
 func (o *applyOptions) plan(ctx context.Context, env *cli.Env, m *manifest.Manifest, images *store.Images) ([]*plan.Pod, error) {
 	world := plan.World{
 		Template: o.Spec, ClaimDir: env.Containers.VolumesDir,
-		Complete: func(spec *container.Spec) error { return o.Complete(env, spec) },
+		Complete: func(settings *spec.Spec) error { return o.Complete(env, settings) },
 		Image: func(reference, policy string, logins []string) (store.Image, error) {
 			return images.Get(ctx, reference, policy, logins)
 		},

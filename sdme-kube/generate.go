@@ -15,7 +15,6 @@ import (
 	"sdme/lib/container"
 	"sdme/lib/fault"
 	"sdme/lib/network"
-	"sdme/lib/rootfs"
 	"sdme/lib/tree"
 )
 
@@ -110,7 +109,7 @@ func generate(env *cli.Env, name string) (pod podOut, err error) {
 	} else if err != nil {
 		return pod, err
 	}
-	imported, err := rootfs.Store{Containers: env.Containers}.App(c.Rootfs)
+	imported, err := env.Catalog.App(c.Rootfs)
 	if err != nil {
 		return pod, err
 	} else if imported == nil {
@@ -156,8 +155,8 @@ func ports(published []network.Port, declared []string) (out []portOut) {
 			out[len(out)-1].HostIP = port.Address.String()
 		}
 	}
-	for _, spelt := range declared {
-		if port, err := network.ParsePort(spelt); err == nil && !slices.ContainsFunc(published, func(p network.Port) bool { return p.Container == port.Container }) {
+	for _, spelled := range declared {
+		if port, err := network.ParsePort(spelled); err == nil && !slices.ContainsFunc(published, func(p network.Port) bool { return p.Container == port.Container }) {
 			out = append(out, portOut{ContainerPort: port.Container, Protocol: strings.ToUpper(port.Protocol)})
 		}
 	}

@@ -83,24 +83,24 @@ func (s *step) prepare(ctx context.Context, env *cli.Env, pod *plan.Pod) error {
 		s.Container = old
 		return nil
 	}
-	spec := pod.Spec
+	settings := pod.Spec
 	if old != nil {
 		env.Progressf("stopping the old %s", old.Name)
 		var err error
 		if s.old, err = old.SetAside(ctx); err != nil {
 			return err
 		}
-		spec.Enabled, spec.Replaces, s.oldRan = spec.Enabled || old.Enabled, s.old.MachineID, s.old.WasRunning
+		settings.Enabled, settings.Replaces, s.oldRan = settings.Enabled || old.Enabled, s.old.MachineID, s.old.WasRunning
 	}
 	for _, port := range pod.Optional {
 		if env.Containers.PortIsFree(port) {
-			spec.Ports = append(spec.Ports, port)
+			settings.Ports = append(settings.Ports, port)
 		} else {
-			env.Notef("the port %d of %s is not published, since the host's is taken; hostPort chooses another", port.Host, spec.Name)
+			env.Notef("the port %d of %s is not published, since the host's is taken; hostPort chooses another", port.Host, settings.Name)
 		}
 	}
 	var err error
-	s.Container, err = env.Containers.Create(ctx, spec)
+	s.Container, err = env.Containers.Create(ctx, settings)
 	return err
 }
 

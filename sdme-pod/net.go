@@ -54,8 +54,8 @@ func attach(ctx context.Context, env *cli.Env, p *pod.Pod, link pod.Link) error 
 	if p.Mode != "" && p.Link != link {
 		return fault.Errorf("pod %q is attached in another way", p.Name).Hint("first run: sdme pod net detach %s", p.Name)
 	}
-	if obstacle := network.Obstacle(ctx); obstacle != "" {
-		env.Warnf("%s", obstacle)
+	if problem := network.FirewallProblem(ctx); problem != "" {
+		env.Warnf("%s", problem)
 	}
 	fresh := p.Mode == ""
 	err := p.SetLink(link)

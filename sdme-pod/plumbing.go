@@ -7,8 +7,8 @@ import (
 	"path/filepath"
 
 	"sdme/lib/cli"
-	"sdme/lib/container"
 	"sdme/lib/fault"
+	"sdme/lib/netfiles"
 	"sdme/lib/network"
 	"sdme/lib/pod"
 	"sdme/lib/systemd"
@@ -61,7 +61,7 @@ func holdLink(ctx context.Context, env *cli.Env, name string, args []string) err
 	}
 	return veth.KeepLease(ctx, name, func(resolvConf string) error {
 		if _, hasServer := network.Reachable(resolvConf); !hasServer {
-			if resolvConf, err = container.UpstreamResolvConf(args[0]); err != nil {
+			if resolvConf, err = netfiles.UpstreamResolvConf(args[0]); err != nil {
 				env.Warnf("%v", err)
 			}
 		}

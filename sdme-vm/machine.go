@@ -15,12 +15,12 @@ import (
 	"golang.org/x/sys/unix"
 
 	"sdme/lib/cli"
-	"sdme/lib/container"
 	"sdme/lib/fault"
 	"sdme/lib/host"
 	"sdme/lib/mount"
 	"sdme/lib/qemu"
 	"sdme/lib/size"
+	"sdme/lib/spec"
 	"sdme/lib/text"
 	"sdme/lib/tree"
 	"sdme/sdme-vm/internal/initramfs"
@@ -36,8 +36,8 @@ type machine struct {
 	helpers []*exec.Cmd
 }
 
-// tied has a process end with this one, and keeps the terminal's signals from it.
-func tied() *syscall.SysProcAttr {
+// diesWithParent has a process end with this one, and keeps the terminal's signals from it.
+func diesWithParent() *syscall.SysProcAttr {
 	return &syscall.SysProcAttr{Setsid: true, Pdeathsig: syscall.SIGKILL}
 }
 
@@ -56,7 +56,7 @@ func newMachine(ctx context.Context, env *cli.Env, memory size.Bytes, cpus int) 
 		return nil, err
 	}
 	m := &machine{Cmd: exec.Command(program, native.Flags...), memory: memory / size.MiB * size.MiB, console: text.Tail{Limit: 2000}}
-	m.Stdout, m.Stderr, m.SysProcAttr = &m.console, &m.console, tied()
+	m.Stdout, m.Stderr, m.SysProcAttr = &m.console, &m.console, diesWithParent()
 	m.add("-nodefaults", "-no-user-config", "-display", "none", "-no-reboot", "-serial", "stdio",
 		"-sandbox", "on,obsolete=deny,elevateprivileges=deny,spawn=deny,resourcecontrol=deny",
 		"-m", fmt.Sprint(int64(m.memory), "B"), "-smp", strconv.Itoa(cpus), "-device", "virtio-serial-pci", "-device", "virtio-rng-pci",
@@ -87,7 +87,7 @@ func (m *machine) addPort(name string) (*wire.Port, error) {
 }
 
 // share starts a virtiofsd for a folder. A read-only one is that on the host, and not just by the guest's leave.
-func (m *machine) share(tag string, bind container.Bind) error {
+func (m *machine) share(tag string, bind spec.Bind) error {
 	if info, err := os.Stat(bind.Host); err != nil || !info.IsDir() {
 		return fault.Errorf("cannot share %s: it is not a folder", bind.Host).Hint("name one that exists")
 	}
@@ -125,7 +125,7 @@ func (m *machine) share(tag string, bind container.Bind) error {
 	defer theirs.Close()
 	const point = "/run/share" // in a mount namespace of its own, so that no path needs escaping
 	daemon := exec.Command(program, "--fd=3", "-o", "source="+point, "-o", "cache=auto")
-	daemon.ExtraFiles, daemon.Stderr, daemon.SysProcAttr = []*os.File{theirs}, &m.console, tied()
+	daemon.ExtraFiles, daemon.Stderr, daemon.SysProcAttr = []*os.File{theirs}, &m.console, diesWithParent()
 	started := make(chan error, 1)
 	go func() {
 		started <- mount.Privately(func() error {
@@ -175,7 +175,7 @@ func (m *machine) close() {
 	}
 }
 
-// lastWords is the end of the console's output, as indented lines to follow an error.
-func (m *machine) lastWords() string {
+// consoleTail is the end of the console's output, as indented lines to follow an error.
+func (m *machine) consoleTail() string {
 	return text.Indented(strings.Split(strings.ReplaceAll(m.console.String(), "\r", ""), "\n"))
 }

@@ -12,12 +12,12 @@ import (
 
 	"sdme/lib/app"
 	"sdme/lib/cli"
-	"sdme/lib/container"
 	"sdme/lib/fault"
 	"sdme/lib/launch"
 	"sdme/lib/lock"
 	"sdme/lib/rootfs"
 	"sdme/lib/size"
+	"sdme/lib/spec"
 	"sdme/lib/terminal"
 	"sdme/sdme-vm/internal/wire"
 )
@@ -27,7 +27,7 @@ type runOptions struct {
 	memory, disk         size.Bytes
 	cpus                 int
 	env                  []string
-	binds                []container.Bind
+	binds                []spec.Bind
 	network              bool
 }
 
@@ -57,7 +57,7 @@ func (o *runOptions) register(f *cli.Flags) {
 	f.Func("disk", "let it write up to `SIZE` (default: 16G)", o.disk.Set)
 	launch.RegisterEnv(f, &o.env)
 	f.Func("b, bind", "share a folder of the host, as `HOST:GUEST[:ro]`", func(value string) error {
-		bind, err := container.ParseBind(value)
+		bind, err := spec.ParseBind(value)
 		o.binds = append(o.binds, bind)
 		return err
 	})
@@ -73,7 +73,7 @@ func (o *runOptions) run(ctx context.Context, env *cli.Env, _ []string) error {
 	case o.memory < 128*size.MiB, o.disk != 0 && o.disk < 32*size.MiB:
 		return fault.Usagef("a machine needs at least 128M of memory and 32M of disk")
 	}
-	store := rootfs.Store{Containers: env.Containers}
+	store := env.Catalog
 	held, err := store.Lock(ctx, o.fs, lock.Shared)
 	if err != nil {
 		return err
@@ -116,8 +116,8 @@ func (o *runOptions) run(ctx context.Context, env *cli.Env, _ []string) error {
 }
 
 // openRoot opens the root filesystem as a squashfs. One that is not packed is packed for this run.
-func (o *runOptions) openRoot(ctx context.Context, env *cli.Env, store rootfs.Store) (*os.File, error) {
-	if env.Containers.IsPacked(o.fs) {
+func (o *runOptions) openRoot(ctx context.Context, env *cli.Env, store rootfs.Catalog) (*os.File, error) {
+	if env.Catalog.IsPacked(o.fs) {
 		return os.Open(store.Path(o.fs))
 	}
 	env.Progressf("packing %s for this run; to do that once and for all: sdme fs pack %[1]s", o.fs)
@@ -125,11 +125,11 @@ func (o *runOptions) openRoot(ctx context.Context, env *cli.Env, store rootfs.St
 	if err != nil {
 		return nil, err
 	}
-	return packed, store.Squash(ctx, store.Path(o.fs), fmt.Sprintf("/proc/%d/fd/%d", os.Getpid(), packed.Fd()), 1)
+	return packed, rootfs.Squash(ctx, env, store.Path(o.fs), fmt.Sprintf("/proc/%d/fd/%d", os.Getpid(), packed.Fd()), 1)
 }
 
 // job is the image's process, as far as the flags do not say otherwise.
-func (o *runOptions) job(store rootfs.Store, command []string) (job wire.Job, err error) {
+func (o *runOptions) job(store rootfs.Catalog, command []string) (job wire.Job, err error) {
 	meta, err1 := store.Meta(o.fs)
 	imported, err2 := store.App(o.fs)
 	if imported != nil {

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"os"
-	"path/filepath"
 
 	"golang.org/x/sys/unix"
 
@@ -25,9 +24,9 @@ type states struct{ *cli.Env }
 
 const diskFile = "/disk.img"
 
-func (s states) dir(name string) string { return filepath.Join(s.Config.Datadir, "vms", name) }
+func (s states) dir(name string) string { return s.Containers.Data().VM(name) }
 
-func (s states) names() ([]string, error) { return name.InFolder(s.dir("")) }
+func (s states) names() ([]string, error) { return name.InDirectory(s.dir("")) }
 
 func (s states) rootfs(name string) (fs string, err error) {
 	_, err = state.Read(s.dir(name)+"/state", state.String("ROOTFS", &fs))
@@ -38,7 +37,7 @@ func (s states) lock(ctx context.Context, vm string) (*lock.Lock, error) {
 	if err := name.Check("state", vm); err != nil {
 		return nil, err
 	}
-	return lock.In(s.Config.Datadir).Take(ctx, "vms", vm, lock.Exclusive)
+	return s.Containers.Data().Locks().Take(ctx, datadir.LockVM, vm, lock.Exclusive)
 }
 
 // unnamedFile creates a file in the data directory that has no name. The kernel frees it when the
@@ -155,7 +154,7 @@ func lsVerb() cli.Verb {
 				if err = unix.Stat(s.dir(name)+diskFile, &st); err != nil {
 					env.Warnf("%s: %v", name, err)
 				}
-				held, busy := lock.In(env.Config.Datadir).Try("vms", name, lock.Shared)
+				held, busy := env.Containers.Data().Locks().Try(datadir.LockVM, name, lock.Shared)
 				held.Release()
 				rows = append(rows, row{name, fs, errors.Is(busy, lock.ErrBusy), st.Size, st.Blocks * 512})
 			}

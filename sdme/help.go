@@ -1,9 +1,10 @@
 package main
 
 import (
+	"context"
 	"fmt"
-	"io"
 	"os"
+	"os/exec"
 	"slices"
 	"strings"
 	"sync"
@@ -21,7 +22,7 @@ func listVerbs(start, format string) string {
 	var asking sync.WaitGroup
 	for i, verb := range verbs {
 		asking.Go(func() {
-			if summary, shown := summarise(verb); shown {
+			if summary, shown := summarize(verb); shown {
 				lines[i] = strings.TrimRight(fmt.Sprintf(format, text.Printable(verb), summary), " ") + "\n"
 			}
 		})
@@ -79,29 +80,17 @@ Examples:
 `
 }
 
-// summarise asks a tool for its summary. One that does not know the question is
+// summarize asks a tool for its summary. One that does not know the question is
 // listed without; one that answers with nothing is plumbing.
-func summarise(verb string) (summary string, shown bool) {
-	answer, stdout, err := os.Pipe()
-	if err != nil {
-		return "", true
-	}
-	defer answer.Close()
-	// Package os/exec would take a tenth of the dispatcher's size budget.
-	null, _ := os.OpenFile(os.DevNull, os.O_RDWR, 0)
-	defer null.Close()
+func summarize(verb string) (summary string, shown bool) {
+	ctx, cancel := context.WithTimeout(context.Background(), 2*time.Second)
+	defer cancel()
 	tool, _ := toolset.Find(verb)
-	child, err := os.StartProcess(tool, []string{tool, toolset.SummaryFlag}, &os.ProcAttr{Files: []*os.File{null, stdout, null}})
-	stdout.Close()
-	if err != nil {
+	cmd, answer := exec.CommandContext(ctx, tool, toolset.SummaryFlag), &text.Tail{Limit: 4096}
+	cmd.Stdout, cmd.WaitDelay = answer, time.Second
+	if cmd.Run() != nil {
 		return "", true
 	}
-	const patience = 2 * time.Second
-	defer time.AfterFunc(patience, func() { _ = child.Kill(); answer.Close() }).Stop()
-	out, _ := io.ReadAll(io.LimitReader(answer, 4096))
-	if state, err := child.Wait(); err != nil || !state.Success() {
-		return "", true
-	}
-	summary, _, _ = strings.Cut(string(out), "\n")
+	summary, _, _ = strings.Cut(answer.String(), "\n")
 	return text.Printable(summary), summary != ""
 }

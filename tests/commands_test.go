@@ -81,7 +81,7 @@ func shell(ts *testscript.TestScript, negated bool, args []string) {
 }
 
 func poll(ts *testscript.TestScript, done func() bool, failure func() string) {
-	for deadline := time.Now().Add(min(patience()/3, 5*time.Minute)); !done(); time.Sleep(50 * time.Millisecond) {
+	for deadline := time.Now().Add(min(scriptTimeout()/3, 5*time.Minute)); !done(); time.Sleep(50 * time.Millisecond) {
 		if time.Now().After(deadline) {
 			ts.Fatalf("%s", failure())
 		}

@@ -85,8 +85,8 @@ func TestScripts(t *testing.T) {
 	}
 }
 
-// patience is how long a script may take. With SOAK=1, those that draw at random go on far longer.
-func patience() time.Duration {
+// timeout is how long a script may take. With SOAK=1, those that draw at random go on far longer.
+func scriptTimeout() time.Duration {
 	if os.Getenv("SOAK") == "1" {
 		return 2 * time.Hour
 	}
@@ -94,7 +94,7 @@ func patience() time.Duration {
 }
 
 func runScript(t *testing.T, host *testhost.Host, kind, script string) {
-	ctx, cancel := context.WithTimeout(t.Context(), patience())
+	ctx, cancel := context.WithTimeout(t.Context(), scriptTimeout())
 	defer cancel()
 	content, err := os.ReadFile(script)
 	if err != nil {
@@ -106,7 +106,7 @@ func runScript(t *testing.T, host *testhost.Host, kind, script string) {
 				t.Fatal(err)
 			}
 		}
-		cmd := host.Command(ctx, host.Self, "-test.run=^TestOnHost$", "-test.timeout="+(patience()-time.Minute).String(), "-test.v="+strconv.FormatBool(os.Getenv("SDME_TEST_TRACE") != ""))
+		cmd := host.Command(ctx, host.Self, "-test.run=^TestOnHost$", "-test.timeout="+(scriptTimeout()-time.Minute).String(), "-test.v="+strconv.FormatBool(os.Getenv("SDME_TEST_TRACE") != ""))
 		cmd.Env = append(cmd.Env, "SCRIPT="+script, "PART="+strconv.Itoa(part), "KIND="+kind, "REPO="+host.Repo, "TMPDIR="+host.Work, "SOAK="+os.Getenv("SOAK"), "RAPID_SEED="+os.Getenv("RAPID_SEED"))
 		out, err := cmd.CombinedOutput()
 		if t.Logf("%s", out); err != nil {
@@ -117,7 +117,7 @@ func runScript(t *testing.T, host *testhost.Host, kind, script string) {
 
 // runInVM runs all of its scripts in one boot, since that is slow, and then has its power cut.
 func runInVM(t *testing.T) {
-	ctx, cancel := context.WithTimeout(t.Context(), 2*patience())
+	ctx, cancel := context.WithTimeout(t.Context(), 2*scriptTimeout())
 	defer cancel()
 	cuts := map[bool]string{false: "1", true: "10"}[os.Getenv("SOAK") == "1"]
 	out, err := testhost.InVM(ctx, repo(t), `cd /opt/sdme/tests; PATH=$PWD/fixtures:$PATH

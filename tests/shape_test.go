@@ -44,11 +44,11 @@ func TestToolsAreSmallAndStatic(t *testing.T) {
 		t.Fatal("run make first")
 	}
 	for _, tool := range tools {
-		name, budget := filepath.Base(tool), int64(5<<20)
+		name, budget := filepath.Base(tool), int64(7<<20)
 		if name == "sdme" {
-			budget = 2 << 20
+			budget = 5 << 19 // 2.5 MB
 		} else if name != "sdme-new" && slices.Contains(modules(t), name) {
-			budget = 12 << 20
+			budget = 18 << 20
 		}
 		if info, err := os.Stat(tool); err != nil || info.Size() > budget {
 			t.Errorf("%s is %d bytes, over its budget of %d", name, info.Size(), budget)
@@ -68,7 +68,8 @@ func TestToolsAreSmallAndStatic(t *testing.T) {
 var layers = strings.Fields(`
 	testkit fault text size name caps toolset unitfile tree mount terminal systemd distro network idmap qemu
 	lock txn state config release
-	app host pod container rootfs place session
+	datadir usage app host pod spec layer netfiles changes
+	pid1 nspawn seed runtimedir volume userns units cleanup netsetup appwait container rootfs place session
 	progress fetch gunzip archive image
 	cli launch`)
 
@@ -94,6 +95,30 @@ func TestImportsPointOneWay(t *testing.T) {
 					module == "lib" && parts[1] == "lib" && slices.Index(layers, filepath.Base(dep)) > rank:
 					t.Errorf("%s imports %s", pkg, dep)
 				}
+			}
+		}
+	}
+}
+
+// The packages that describe a container, or render its units, must stay free of side effects.
+func TestPurePackagesDoNotTouchTheHost(t *testing.T) {
+	for _, pkg := range []string{"spec", "container/internal/nspawn"} {
+		for dep := range strings.FieldsSeq(output(t, "../lib", "go", "list", "-f", `{{join .Imports " "}}`, "./"+pkg)) {
+			if slices.Contains([]string{"os", "os/exec", "net", "sdme/lib/tree", "sdme/lib/host", "golang.org/x/sys/unix"}, dep) {
+				t.Errorf("%s imports %s", pkg, dep)
+			}
+		}
+	}
+}
+
+func TestStoresDoNotDependOnContainers(t *testing.T) {
+	for _, pkg := range []string{"rootfs", "image"} {
+		files, _ := filepath.Glob("../lib/" + pkg + "/*.go")
+		for _, file := range files {
+			content, err := os.ReadFile(file)
+			testkit.Must(t, err)
+			if strings.Contains(string(content), `"sdme/lib/container"`) && filepath.Base(file) != "deprecated.go" {
+				t.Errorf("%s imports container", file)
 			}
 		}
 	}

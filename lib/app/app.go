@@ -209,7 +209,7 @@ func (a *App) PublicEnv() []string {
 		if key, _, _ := strings.Cut(variable, "="); slices.Contains(a.Secret, key) {
 			variable = key + "=<secret>"
 		}
-		env = append(env, spellAddresses(variable))
+		env = append(env, showAddresses(variable))
 	}
 	return env
 }
@@ -222,12 +222,12 @@ func (a *App) PublicArgv() (argv []string) {
 				word = strings.ReplaceAll(word, value, "<secret>")
 			}
 		}
-		argv = append(argv, spellAddresses(word))
+		argv = append(argv, showAddresses(word))
 	}
 	return argv
 }
 
-func spellAddresses(s string) string {
+func showAddresses(s string) string {
 	return strings.NewReplacer(PodIP, "<status.podIP>", HostIP, "<status.hostIP>").Replace(s)
 }
 

@@ -29,9 +29,9 @@ func TestIsApp(t *testing.T) {
 }
 
 func TestParseSignal(t *testing.T) {
-	for spelt, want := range map[string]int{"": 15, "SIGQUIT": 3, "int": 2, "9": 9, "SIGRTMIN+3": 37, "RTMAX-1": 63, "SIGNOPE": 0, "65": 0, "-1": 0} {
-		if got, err := ParseSignal(spelt); int(got) != want || (err != nil) != (want == 0) {
-			t.Errorf("%q is %d (%v), want %d", spelt, got, err, want)
+	for spelled, want := range map[string]int{"": 15, "SIGQUIT": 3, "int": 2, "9": 9, "SIGRTMIN+3": 37, "RTMAX-1": 63, "SIGNOPE": 0, "65": 0, "-1": 0} {
+		if got, err := ParseSignal(spelled); int(got) != want || (err != nil) != (want == 0) {
+			t.Errorf("%q is %d (%v), want %d", spelled, got, err, want)
 		}
 	}
 }

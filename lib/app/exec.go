@@ -94,12 +94,12 @@ func (c *Client) Start(r Request, files [3]*os.File) error {
 }
 
 // Wait returns the command's exit code. If ctx ends first, the command gets the signal that
-// ended it, and then some patience.
-func (c *Client) Wait(ctx context.Context, patience time.Duration) (int, error) {
+// ended it, and then some timeout.
+func (c *Client) Wait(ctx context.Context, timeout time.Duration) (int, error) {
 	defer context.AfterFunc(ctx, func() {
 		signal := fault.Signal(unix.SIGTERM)
 		errors.As(context.Cause(ctx), &signal)
-		_ = c.conn.SetDeadline(time.Now().Add(patience))
+		_ = c.conn.SetDeadline(time.Now().Add(timeout))
 		fmt.Fprintln(c.conn, int(signal)) // if this fails, so does the read below
 	})()
 	var reply Reply

@@ -102,16 +102,16 @@ func decoder(ctx context.Context, compression string, raw *bufio.Reader) (r io.R
 // than the Go one. It returns nil if that is not installed.
 func external(ctx context.Context, source io.Reader, argv ...string) (io.Reader, func()) {
 	r, w := io.Pipe()
-	complaint := text.Tail{Limit: 4096}
+	stderr := text.Tail{Limit: 4096}
 	cmd := exec.CommandContext(ctx, argv[0], argv[1:]...)
 	input := &remembering{Reader: source}
-	cmd.Stdin, cmd.Stdout, cmd.Stderr = input, w, &complaint
+	cmd.Stdin, cmd.Stdout, cmd.Stderr = input, w, &stderr
 	if cmd.Start() != nil {
 		return nil, func() {}
 	}
 	go func() {
 		err := cmd.Wait()
-		if said, _, _ := strings.Cut(strings.TrimSpace(complaint.String()), "\n"); strings.Contains(strings.ToLower(said), "unexpected") {
+		if said, _, _ := strings.Cut(strings.TrimSpace(stderr.String()), "\n"); strings.Contains(strings.ToLower(said), "unexpected") {
 			err = io.ErrUnexpectedEOF
 		} else if err != nil {
 			err = fmt.Errorf("%s: %w", said, err)

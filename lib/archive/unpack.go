@@ -177,7 +177,7 @@ func Fill(dir string, fill func(*Unpacker) error) (*Unpacker, error) {
 	defer root.Close()
 	into := NewUnpacker(root)
 	defer into.Close()
-	into.Hurry()
+	into.StartWriteback()
 	if err := fill(into); err != nil {
 		return nil, err
 	}

@@ -79,7 +79,7 @@ func unpackLayers(dir string, layers ...[]byte) error {
 }
 
 // spell is the inverse of members, less the folders that have something in them.
-func spell(t *testing.T, dir string) string {
+func toText(t *testing.T, dir string) string {
 	files := testkit.Snapshot(t, dir)
 	names := slices.Sorted(maps.Keys(files))[1:]
 	var words []string
@@ -133,7 +133,7 @@ func TestLayers(t *testing.T) {
 			}
 			got, err := "error", unpackLayers(dir+"/root", layers...)
 			if err == nil {
-				got = spell(t, dir+"/root")
+				got = toText(t, dir+"/root")
 			}
 			if got != c.want {
 				t.Errorf("got %s (%v), want %s", got, err, c.want)

@@ -1,9 +1,7 @@
 package cli
 
 import (
-	"bufio"
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -15,6 +13,7 @@ import (
 	"sdme/lib/container"
 	"sdme/lib/fault"
 	"sdme/lib/host"
+	"sdme/lib/rootfs"
 	"sdme/lib/terminal"
 	"sdme/lib/text"
 )
@@ -26,6 +25,7 @@ type Env struct {
 	ConfigError error
 	Host        *host.Host
 	Containers  *container.Store
+	Catalog     rootfs.Catalog
 	// Rest is the words after the verb's own arguments, such as a command.
 	Rest    []string
 	Verbose bool
@@ -67,6 +67,7 @@ func (e *Env) load(tolerant bool) error {
 func (e *Env) Use(cfg *config.Config) {
 	e.Config, e.Host = cfg, host.New(cfg)
 	e.Containers = &container.Store{Config: cfg, Host: e.Host, Notes: e}
+	e.Catalog = rootfs.NewCatalog(e.Containers)
 }
 
 // Notef tells the user what is going on.
@@ -107,110 +108,4 @@ func (e *Env) Report(err error) {
 		return
 	}
 	e.Notef("hint: %s", hint)
-}
-
-// Each tries every item, reports each failure, and then fails if any did.
-func Each[T any](ctx context.Context, env *Env, items []T, do func(T) error) error {
-	var result error
-	for _, item := range items {
-		err := context.Cause(ctx)
-		if err == nil {
-			err = do(item)
-		}
-		if err != nil && (len(items) == 1 || ctx.Err() != nil) {
-			return err
-		} else if err != nil {
-			env.Report(err)
-			result = fault.Exit(fault.Failure)
-		}
-	}
-	return result
-}
-
-// EachContainer is Each for the containers that the names are the start of.
-func (e *Env) EachContainer(ctx context.Context, names []string, do func(*container.Container) error) error {
-	return Each(ctx, e, names, func(name string) error {
-		c, err := e.Containers.Find(name)
-		if err != nil {
-			return err
-		}
-		return do(c)
-	})
-}
-
-// NamesOrAll returns the names that were given, or under --all those from list.
-func NamesOrAll(names []string, all bool, list func() ([]string, error)) ([]string, error) {
-	if all == (len(names) > 0) {
-		return nil, fault.Usagef("give either names or --all")
-	}
-	if all {
-		return list()
-	}
-	return names, nil
-}
-
-// ToRemove is NamesOrAll for a verb that removes. Under --all it asks, unless forced.
-func (e *Env) ToRemove(ctx context.Context, names []string, all, force bool, list func() ([]string, error)) ([]string, error) {
-	names, err := NamesOrAll(names, all, list)
-	if err == nil && all && !force && len(names) > 0 {
-		err = e.Confirm(ctx, fmt.Sprintf("remove %s?", text.And(names)), "-f")
-	}
-	return names, err
-}
-
-// Remove is the body of a verb that removes the things that it is given, or with --all every one,
-// after asking. It looks each up before it asks or removes anything, so that it never removes a
-// thing that took over a name in the meantime.
-func Remove[T any](ctx context.Context, env *Env, names []string, all, force bool,
-	list func() ([]string, error), lookUp func(name string) (T, error), remove func(T) error,
-) error {
-	names, err := NamesOrAll(names, all, list)
-	if err != nil {
-		return err
-	}
-	var steps []func() error
-	for _, name := range names {
-		found, err := lookUp(name)
-		steps = append(steps, func() error {
-			if err != nil {
-				return err
-			}
-			return remove(found)
-		})
-	}
-	if all && !force && len(names) > 0 {
-		if err := env.Confirm(ctx, fmt.Sprintf("remove %s?", text.And(names)), "-f"); err != nil {
-			return err
-		}
-	}
-	return Each(ctx, env, steps, func(step func() error) error { return step() })
-}
-
-// CanAsk reports whether there is someone to answer a question.
-func (e *Env) CanAsk() bool {
-	return e.Config.Interactive && terminal.Is(os.Stdin) && terminal.Is(os.Stderr)
-}
-
-// Confirm asks a question, and fails unless the answer is yes. With nobody to
-// ask, it fails and names the flag that answers.
-func (e *Env) Confirm(ctx context.Context, question, flag string) error {
-	if !e.CanAsk() {
-		return fault.Errorf("cannot ask: %s", question).Hint("answer yes with %s", flag)
-	}
-	fmt.Fprintf(os.Stderr, "%s [y/N] ", question)
-	answer := make(chan string, 1)
-	go func() {
-		line, _ := bufio.NewReader(os.Stdin).ReadString('\n') // EOF is no
-		answer <- strings.ToLower(strings.TrimSpace(line))
-	}()
-	select {
-	case <-ctx.Done():
-		fmt.Fprintln(os.Stderr)
-		return context.Cause(ctx)
-	case line := <-answer:
-		if line != "y" && line != "yes" {
-			return errors.New("cancelled")
-		}
-		return nil
-	}
 }

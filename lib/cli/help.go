@@ -6,19 +6,20 @@ import (
 	"strings"
 )
 
-const helpWidth, helpColumn = 100, 34
+const helpWidth, helpColumn = 80, 30
 
 func help(name string, verb Verb, flags *Flags) string {
 	var out strings.Builder
 	if verb.Summary != "" {
-		fmt.Fprintf(&out, "%s.\n\n", verb.Summary)
+		writeWrapped(&out, "", "", verb.Summary+".")
+		out.WriteString("\n")
 	}
 	usage, lead := verb.Usage, "Usage:"
 	if len(verb.Verbs) > 0 {
 		usage = "COMMAND ..."
 	}
 	for form := range strings.SplitSeq(usage, "\n") {
-		fmt.Fprintln(&out, strings.TrimRight(fmt.Sprintf("%6s %s %s", lead, name, form), " "))
+		writeWrapped(&out, fmt.Sprintf("%6s %s ", lead, name), strings.Repeat(" ", 11), form)
 		lead = ""
 	}
 	if verb.About != "" {
@@ -29,7 +30,7 @@ func help(name string, verb Verb, flags *Flags) string {
 	}
 	for _, sub := range verb.Verbs {
 		if sub.Summary != "" {
-			fmt.Fprintf(&out, "  %-18s%s\n", sub.Name, sub.Summary)
+			writeWrapped(&out, fmt.Sprintf("  %-12s", sub.Name), strings.Repeat(" ", 14), sub.Summary)
 		}
 	}
 	group := ""
@@ -87,13 +88,19 @@ func writeRow(out *strings.Builder, left, right string) {
 		fmt.Fprintln(out, row)
 		row = ""
 	}
-	row = fmt.Sprintf("%-*s", helpColumn-1, row)
-	for word := range strings.FieldsSeq(right) {
-		if len(row)+1+len(word) > helpWidth {
-			fmt.Fprintln(out, row)
-			row = strings.Repeat(" ", helpColumn-1)
+	writeWrapped(out, fmt.Sprintf("%-*s", helpColumn, row), strings.Repeat(" ", helpColumn), right)
+}
+
+// writeWrapped writes words in lines of at most helpWidth columns. The first line starts with
+// first, and the others with indent.
+func writeWrapped(out *strings.Builder, first, indent, words string) {
+	line, empty := first, true
+	for word := range strings.FieldsSeq(words) {
+		if !empty && len(line)+len(word) > helpWidth {
+			fmt.Fprintln(out, strings.TrimRight(line, " "))
+			line = indent
 		}
-		row += " " + word
+		line, empty = line+word+" ", false
 	}
-	fmt.Fprintln(out, row)
+	fmt.Fprintln(out, strings.TrimRight(line, " "))
 }

@@ -16,10 +16,26 @@ func (e *Env) flagsOf(verb *Verb) *Flags {
 		verb.Flags(f)
 	}
 	f.Group("Global options")
-	f.Bool(&e.Verbose, "v, verbose", "say what is being done")
-	f.String(&e.configPath, "config", "read the settings from `FILE` (default $SDME_CONFIG, or /etc/sdme.conf)")
+	e.registerGlobals(f)
 	f.Bool(&e.help, "h, help", "show this help")
 	return f
+}
+
+func (e *Env) registerGlobals(f *Flags) {
+	f.Bool(&e.Verbose, "v, verbose", "report each step (default: $SDME_VERBOSE)")
+	f.String(&e.configPath, "config", "read the settings from `FILE` (default: $SDME_CONFIG, or /etc/sdme.conf)")
+}
+
+// readEnvironment sets each global flag from its variable, such as SDME_CONFIG for --config. The
+// command line is parsed afterwards, and so overrides it. A verb's own flags have no variables,
+// because a forgotten SDME_FORCE would be dangerous.
+func (e *Env) readEnvironment() error {
+	globals := newFlags()
+	e.registerGlobals(globals)
+	if err := ff.Parse(globals.set, nil, ff.WithEnvVarPrefix("SDME")); err != nil {
+		return fault.Usagef("%w", err)
+	}
+	return nil
 }
 
 // parse descends from a group to the verb that is meant, sets its flags, and
@@ -83,7 +99,7 @@ func (e *Env) checkCount(verb *Verb, args []string) error {
 	return nil
 }
 
-// line is a command line taken apart. Its flags are spelt --name=value.
+// line is a command line taken apart. Its flags are spelled --name=value.
 type line struct{ flags, args, rest []string }
 
 func (f *Flags) split(words []string, rest Rest, maxArgs int) (l line, err error) {

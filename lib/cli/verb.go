@@ -47,7 +47,9 @@ type Verb struct {
 	RunsCommand bool
 	// Rootless verbs can be of use without root.
 	Rootless bool
-	// MendsConfig verbs run although the configuration has errors.
+	// AllowsBadConfig makes the verb run even if the configuration file has errors.
+	AllowsBadConfig bool
+	// Deprecated: Use AllowsBadConfig.
 	MendsConfig bool
 
 	unattended bool
@@ -84,7 +86,8 @@ func run(verb Verb, args []string) int {
 		fmt.Println(verb.Summary)
 		return 0
 	}
-	env := &Env{name: "sdme " + verb.Name, configPath: os.Getenv("SDME_CONFIG")}
+	env := &Env{name: "sdme " + verb.Name}
+	badVariable := env.readEnvironment()
 	if len(args) == 1 && args[0] == toolset.ManFlag {
 		fmt.Print(env.manual(verb))
 		return 0
@@ -98,12 +101,15 @@ func run(verb Verb, args []string) int {
 		fmt.Print(help(env.name, verb, flags))
 		return 0
 	}
-	ctx, settle := interruptible()
+	if err == nil {
+		err = badVariable
+	}
+	ctx, awaitPendingSignal := interruptible()
 	if err == nil && !verb.Rootless {
 		err = NeedRoot()
 	}
 	if err == nil {
-		err = env.load(verb.MendsConfig)
+		err = env.load(verb.AllowsBadConfig || verb.MendsConfig)
 	}
 	if err == nil && watched && !verb.unattended && !verb.Rootless && release.Watched(env.Config) {
 		defer env.watchReleases()()
@@ -117,7 +123,7 @@ func run(verb Verb, args []string) int {
 		env.Host.Close()
 	}
 	if err != nil {
-		settle()
+		awaitPendingSignal()
 	}
 	return env.conclude(ctx, verb, err)
 }
@@ -136,9 +142,9 @@ func (e *Env) watchReleases() (banner func()) {
 }
 
 // interruptible returns a context that the first signal cancels. The second has
-// its usual effect, and kills. settle waits for a signal that is on its way: Ctrl-C
+// its usual effect, and kills. awaitPendingSignal waits for a signal that is on its way: Ctrl-C
 // also ends the rest of a pipeline, and the verb may have failed of that first.
-func interruptible() (ctx context.Context, settle func()) {
+func interruptible() (ctx context.Context, awaitPendingSignal func()) {
 	ctx, cancel := context.WithCancelCause(context.Background())
 	signals, late := make(chan os.Signal, 1), make(chan os.Signal, 1)
 	for _, s := range []os.Signal{syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGQUIT} {

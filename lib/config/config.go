@@ -109,7 +109,7 @@ func Load(path string) (*Config, []string, error) {
 				warning += fmt.Sprintf("; did you mean %s?", near)
 			}
 			warnings = append(warnings, warning)
-		} else if wrong := k.set(values[name].spell(k)); wrong != nil {
+		} else if wrong := k.set(values[name].toText(k)); wrong != nil {
 			err = fault.Errorf("%s: %s: %w", path, name, wrong).Hint("correct it, or run: sdme config unset %s", name)
 		}
 	}
@@ -124,12 +124,12 @@ type literal struct {
 }
 
 // spell gives the value as it would be typed for a key.
-func (l literal) spell(k key) string {
+func (l literal) toText(k key) string {
 	switch {
 	case !l.isList:
 		return l.scalar
 	case k.kind == commands:
-		return spellCommands(l.list)
+		return formatCommands(l.list)
 	}
 	return strings.Join(l.list, ",")
 }

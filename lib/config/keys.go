@@ -136,7 +136,7 @@ func sizeKey(name, initial string, v *size.Bytes) key {
 func (c *Config) hookKey(name string) key {
 	get := func() string {
 		if list, ok := c.hooks[name]; ok {
-			return spellCommands(list)
+			return formatCommands(list)
 		}
 		return ""
 	}
@@ -154,7 +154,7 @@ func (c *Config) hookKey(name string) key {
 	}}
 }
 
-func spellCommands(list []string) string {
+func formatCommands(list []string) string {
 	items := make([]string, len(list))
 	for i, command := range list {
 		items[i] = quote(command)

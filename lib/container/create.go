@@ -1,131 +1,34 @@
 package container
 
 import (
+	"cmp"
 	"context"
-	"encoding/json"
 	"errors"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"slices"
 	"time"
 
+	"sdme/lib/container/internal/runtimedir"
+	"sdme/lib/container/internal/units"
+	"sdme/lib/container/internal/userns"
+	"sdme/lib/container/internal/volume"
+	"sdme/lib/datadir"
 	"sdme/lib/fault"
 	"sdme/lib/host"
+	"sdme/lib/idmap"
+	"sdme/lib/layer"
 	"sdme/lib/lock"
 	"sdme/lib/mount"
 	"sdme/lib/name"
+	"sdme/lib/spec"
 	"sdme/lib/state"
 	"sdme/lib/text"
-	"sdme/lib/tree"
-	"sdme/lib/txn"
 )
 
-// Prepare makes a folder of the data directory, which only root may enter: the
-// trees in it hold setuid programs that their makers chose.
-func (s *Store) Prepare(folder string) error {
-	if err := os.MkdirAll(s.path(folder), 0o700); err != nil {
-		return fault.Errorf("cannot use the data directory: %w", err).Hint("choose another: sdme config set datadir PATH")
-	}
-	if s.Config.AutoGC {
-		if _, err := txn.Sweep(s.path(folder)); err != nil {
-			s.Notes.Warnf("cannot clear what an interrupted command left: %v", err)
-		}
-	}
-	return nil
-}
-
-// Create makes a container, with a name of its own choice if the Spec has none.
-func (s *Store) Create(ctx context.Context, spec Spec) (*Container, error) {
-	if err := spec.Validate(); err != nil {
-		return nil, fault.Usagef("%w", err)
-	}
-	if err := spec.checkDHCP(); err != nil {
-		return nil, err
-	}
-	if err := s.checkHost(); err != nil {
-		return nil, err
-	}
-	c := &Container{Spec: spec, store: s, file: state.File{}}
-	if err := c.checkBinds(); err != nil {
-		return nil, err
-	}
-	for _, fs := range c.RootFilesystems() {
-		base, err := s.locks().Take(ctx, "fs", fs, lock.Shared)
-		if err != nil {
-			return nil, err
-		}
-		defer base.Release()
-		_, unmountable := s.Tree(fs)
-		if err := s.CheckRootfs(fs); err != nil {
-			return nil, err
-		}
-		if unmountable != nil {
-			return nil, unmountable
-		}
-	}
-	_, missing := helpers(c.Workload)
-	if err := c.checkImported(); err != nil {
-		return nil, err
-	}
-	if missing != nil {
-		return nil, missing
-	}
-	for _, pod := range c.pods() {
-		inPod, err := s.Pods().Lock(ctx, pod, lock.Shared)
-		if err != nil {
-			return nil, err
-		}
-		defer inPod.Release()
-	}
-	if old, err := s.Get(c.Name); err == nil && old.IsAbandoned() {
-		// Its cleanup unit is about to free the name.
-		if err := s.CleanUpAfter(ctx, old.Owner); err != nil {
-			return nil, err
-		}
-	}
-	if c.Ephemeral {
-		if err := s.becomeOwner(ctx); err != nil {
-			return nil, err
-		}
-		c.Owner, s.owner.containers = s.owner.id, append(s.owner.containers, c)
-	}
-	held, err := c.claimName(ctx)
-	if err != nil {
-		return nil, err
-	}
-	defer held.Release()
-	if err := c.bindVolumes(ctx); err != nil {
-		return nil, err
-	}
-	ids, err := c.claimIDs(ctx)
-	if err != nil {
-		return nil, err
-	}
-	defer ids.Release()
-	c.Created, c.MachineID = time.Now().Unix(), host.NewMachineID()
-	if err := c.build(ctx); err != nil {
-		return nil, errors.Join(err, c.erase())
-	}
-	return c, nil
-}
-
-func (s *Store) checkHost() error {
-	if _, _, err := findPrograms(); err != nil {
-		return err
-	}
-	if err := errors.Join(s.Prepare("containers"), s.Prepare("state")); err != nil {
-		return err
-	}
-	unfit, err := mount.UnfitForUpper(s.path("containers"))
-	if unfit != "" {
-		return fault.Errorf("the data directory %s is on %s, which cannot hold a container's writable layer", s.Config.Datadir, unfit).
-			Hint("mount ext4, XFS or Btrfs there (inside Docker or an sdme container: a volume or bind), or run: sdme config set datadir PATH")
-	}
-	return err
-}
-
-func (c *Container) checkBinds() error {
-	for _, bind := range c.Binds {
+func checkBinds(binds []spec.Bind) error {
+	for _, bind := range binds {
 		if _, err := os.Stat(bind.Host); err != nil {
 			return fault.Errorf("cannot bind %s: %w", text.Printable(bind.Host), errors.Unwrap(err)).Hint("the host's path must exist; create it first")
 		}
@@ -133,125 +36,212 @@ func (c *Container) checkBinds() error {
 	return nil
 }
 
-// CheckRootfs fails unless there is a root filesystem of this name.
-func (s *Store) CheckRootfs(fs string) error {
-	if info, err := os.Stat(s.path("fs", fs)); err == nil && (info.IsDir() || info.Mode().IsRegular()) {
-		return nil
-	}
-	names, _ := name.InFolder(s.path("fs")) // only for a suggestion
-	err := fault.Errorf("no root filesystem is named %q", fs).Hint("import one: sdme fs import %s SOURCE", fs)
-	if near := text.Nearest(fs, names); near != "" {
-		err = err.Hint("did you mean %s?", near)
-	}
-	return err
-}
-
-// claimName locks the container's name, and first picks one if need be.
-func (c *Container) claimName(ctx context.Context) (*lock.Lock, error) {
-	if c.Name != "" {
-		if err := name.Check("container", c.Name); err != nil {
-			return nil, err
-		}
-		held, err := c.store.locks().Take(ctx, "containers", c.Name, lock.Exclusive)
-		if err == nil {
-			if err = c.conflict(ctx); err != nil {
-				held.Release()
-			}
-		}
-		return held, err
-	}
-	for c.Name = range name.Candidates(rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))) {
-		held, err := c.store.locks().Try("containers", c.Name, lock.Exclusive)
-		if err == nil && c.conflict(ctx) == nil && !exists(c.store.VolumesDir(c.Name)) && !exists(c.store.Data().Replaced(c.Name)) { // or it would get another's data
-			return held, nil
-		} else if err != nil && !errors.Is(err, lock.ErrBusy) {
-			return nil, err
-		}
-		held.Release()
-	}
-	return nil, fault.Errorf("found no free name").Hint("give one with --name")
-}
-
-func (c *Container) conflict(ctx context.Context) error {
+func (s *Store) checkNameIsFree(ctx context.Context, wanted string) error {
+	c := &Container{store: s, Spec: spec.Spec{Name: wanted}}
 	image := filepath.Join("/var/lib/machines", c.Name)
 	_, registered := c.store.Host.Machine(ctx, c.Name)
 	switch {
-	case c.store.exists(c.Name):
+	case c.store.Data().HasContainer(c.Name):
 		return fault.Errorf("container %q already exists", c.Name).Hint("choose another name, or remove it: sdme rm %s", c.Name)
-	case exists(image) || exists(image+".raw"):
+	case datadir.Exists(image) || datadir.Exists(image+".raw"):
 		return fault.Errorf("%q is the name of an image in /var/lib/machines", c.Name).Hint("choose another name")
 	case registered:
 		return fault.Errorf("%q is the name of a running machine", c.Name).Hint("choose another name; see: machinectl list")
-	case c.unitsAreForeign():
+	case c.units().AreForeign():
 		return fault.Errorf("%q is the name of a container in another data directory", c.Name).Hint("choose another name")
 	}
 	return nil
 }
 
-// build writes the container to disk. Moving its state file into place, last of
-// all, is what makes it exist.
-func (c *Container) build(ctx context.Context) error {
-	if err := c.erase(); err != nil { // what a killed command left under this name
-		return err
-	}
-	staged, err := txn.Begin(c.Dir(), "create")
-	if err != nil {
-		return err
-	}
-	defer staged.Abort()
-	var private []string
-	if c.IsClone() {
-		if private, err = c.planClone(); err != nil {
-			return err
+// Create creates a container. It chooses a name if the Spec has none.
+func (s *Store) Create(ctx context.Context, settings spec.Spec) (_ *Container, err error) {
+	job := &creation{Store: s}
+	defer job.held.Release()
+	for _, step := range []func(context.Context, spec.Spec) (spec.Spec, error){
+		job.validate,
+		job.checkHost,
+		job.lockDependencies,
+		job.chooseOwner,
+		job.chooseName,
+		job.addVolumes,
+		job.chooseUserIDs,
+		job.chooseSubmounts,
+	} {
+		if settings, err = step(ctx, settings); err != nil {
+			return nil, err
 		}
 	}
-	seed := c.seed
-	if c.Disk != 0 {
-		seed = func(dir string, private []string) ([]string, error) { return c.seedDisk(ctx, dir, private) }
-	}
-	written, err := seed(staged.Path, private)
-	if err == nil {
-		_, err = c.seed(filepath.Join(staged.Path, seedDir), private)
-	}
-	if err != nil {
-		return err
-	}
-	if len(c.Workload.Apps) > 0 {
-		written = append(written, filepath.Join(staged.Path, workloadFile))
-		data, err := json.Marshal(c.Workload)
-		if err != nil {
-			return err
-		}
-		if err := os.WriteFile(written[len(written)-1], data, 0o600); err != nil {
-			return err
-		}
-	}
-	c.file.Store(c.fields()...)
-	pending := filepath.Join(staged.Path, pendingState)
-	if err := os.WriteFile(pending, c.file.Bytes(), 0o600); err != nil {
-		return err
-	}
+	settings.Created, settings.MachineID = time.Now().Unix(), host.NewMachineID()
+	c := &Container{Spec: settings, store: s, file: state.File{}}
 	if c.Ephemeral {
-		written = nil // but its state file is synced, because that says it is to be removed after a power cut
+		s.owner.containers = append(s.owner.containers, c)
 	}
-	for _, path := range append(written, pending, staged.Path) {
-		if err := txn.SyncPath(path); err != nil {
-			return err
+	if err := c.write(ctx, job.private); err != nil {
+		return nil, errors.Join(err, c.erase())
+	}
+	return c, nil
+}
+
+// creation is one call of Create. Each of its steps takes the Spec so far, and returns it with what
+// that step has decided.
+type creation struct {
+	*Store
+	// held keeps those decisions valid until the state file is written.
+	held lock.Set
+	// private lists the paths of the host that a clone must not see.
+	private []string
+}
+
+func (*creation) validate(_ context.Context, s spec.Spec) (spec.Spec, error) {
+	if err := s.Validate(); err != nil {
+		return s, fault.Usagef("%w", err)
+	}
+	return s, s.CheckDHCP()
+}
+
+func (j *creation) checkHost(_ context.Context, s spec.Spec) (spec.Spec, error) {
+	if _, _, err := units.FindBinaries(); err != nil {
+		return s, err
+	}
+	if _, err := runtimedir.Helpers(s.Workload); err != nil {
+		return s, err
+	}
+	if err := errors.Join(j.Prepare("containers"), j.Prepare("state")); err != nil {
+		return s, err
+	}
+	if unfit, err := mount.UnfitForUpper(j.Data().Container("")); err != nil {
+		return s, err
+	} else if unfit != "" {
+		return s, fault.Errorf("the data directory %s is on %s, which cannot hold a container's writable layer", j.Data(), unfit).
+			Hint("mount ext4, XFS or Btrfs there (inside Docker or an sdme container: a volume or bind), " +
+				"or run: sdme config set datadir PATH")
+	}
+	return s, checkBinds(s.Binds)
+}
+
+// lockDependencies checks the root filesystems and pods, and keeps them from being removed.
+func (j *creation) lockDependencies(ctx context.Context, s spec.Spec) (spec.Spec, error) {
+	for _, fs := range s.NeededRootFilesystems() {
+		if err := j.held.Add(j.locks().Take(ctx, datadir.LockRootfs, fs, lock.Shared)); err != nil {
+			return s, err
+		}
+		if err := j.Data().CheckRootfs(fs); err != nil {
+			return s, err
+		}
+		if _, err := j.files.Open(j.Data().Rootfs(fs), false); err != nil {
+			return s, err
 		}
 	}
-	c.dirID = tree.Identify(staged.Path)
-	if err := staged.Rename(); err != nil {
-		return err
-	}
-	for _, bind := range c.nestedBinds() {
-		if tree.Within(bind.Host, c.Dir()) {
-			if err := os.MkdirAll(bind.Host, 0o711); err != nil {
-				return err
-			}
+	for _, pod := range s.PodNames() {
+		if err := j.held.Add(j.Pods().Lock(ctx, pod, lock.Shared)); err != nil {
+			return s, err
 		}
 	}
-	if err := c.installUnits(); err != nil {
-		return err
+	return s, j.overlaysOf(&s).CheckImported()
+}
+
+// chooseOwner ties an ephemeral container to this process.
+func (j *creation) chooseOwner(ctx context.Context, s spec.Spec) (spec.Spec, error) {
+	if !s.Ephemeral {
+		return s, nil
 	}
-	return txn.Move(filepath.Join(c.Dir(), pendingState), c.statePath())
+	if err := j.becomeOwner(ctx); err != nil {
+		return s, err
+	}
+	s.Owner = j.owner.id
+	return s, nil
+}
+
+// chooseName locks the container's name, and first picks one if the user gave none.
+func (j *creation) chooseName(ctx context.Context, s spec.Spec) (spec.Spec, error) {
+	if s.Name != "" {
+		return s, j.held.Add(j.lockFreeName(ctx, s.Name))
+	}
+	for s.Name = range name.Candidates(rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))) {
+		held, err := j.locks().Try(datadir.LockContainer, s.Name, lock.Exclusive)
+		if err != nil && !errors.Is(err, lock.ErrBusy) {
+			return s, err
+		}
+		hasOldData := datadir.Exists(j.Data().Volumes(s.Name)) || datadir.Exists(j.Data().Replaced(s.Name))
+		if err == nil && !hasOldData && j.checkNameIsFree(ctx, s.Name) == nil {
+			return s, j.held.Add(held, nil)
+		}
+		held.Release()
+	}
+	return s, fault.Errorf("found no free name").Hint("give one with --name")
+}
+
+func (j *creation) addVolumes(ctx context.Context, s spec.Spec) (_ spec.Spec, err error) {
+	if s.App != "" && s.KeepVolumes {
+		err = j.Prepare("volumes")
+	}
+	if err == nil {
+		s.Binds, err = volume.Binds(ctx, j.overlaysOf(&s))
+	}
+	return s, err
+}
+
+// chooseUserIDs gives a container with a user namespace its range of IDs.
+func (j *creation) chooseUserIDs(ctx context.Context, s spec.Spec) (_ spec.Spec, err error) {
+	if !s.Userns && !s.PreferUserns {
+		return s, nil
+	}
+	if err := j.held.Add(j.locks().Wait(ctx, datadir.LockHost, "ids", lock.Exclusive)); err != nil {
+		return s, err
+	}
+	taken := userns.Taken(ctx, j.Data(), j.Host)
+	if !s.Userns {
+		if s.IDs, err = userns.AllocateWide(taken); err == nil {
+			err = j.overlaysOf(&s).CheckIdmap()
+		}
+		if s.Userns = err == nil; !s.Userns {
+			s.IDs = idmap.Range{}
+			j.WarnNoUserns(err)
+		}
+		return s, nil
+	}
+	count := idmap.Block
+	if s.Nested {
+		count *= 4 // which leaves room for the usual /etc/subuid entries inside
+	}
+	if s.IDs, err = idmap.Allocate(count, taken); err != nil {
+		return s, err
+	}
+	if problem := j.overlaysOf(&s).CheckIdmap(); problem != nil {
+		s.Chown = true
+		j.Notes.Warnf("%v\nso the first start copies every file of %s, to give it another owner", problem, cmp.Or(s.Rootfs, "/"))
+	}
+	return s, nil
+}
+
+func (j *creation) chooseSubmounts(_ context.Context, s spec.Spec) (spec.Spec, error) {
+	if !s.IsClone() {
+		return s, nil
+	}
+	mounts, err := mount.Visible()
+	if err != nil {
+		return s, err
+	}
+	j.private = layer.PrivatePaths(j.Config, mounts)
+	s.Submounts = layer.Submounts(mounts, slices.Concat(j.private, s.OpaqueDirs), j.Notes)
+	return s, nil
+}
+
+// lockFreeName locks a container's name, and fails if the name is in use.
+func (s *Store) lockFreeName(ctx context.Context, wanted string) (*lock.Lock, error) {
+	if err := name.Check("container", wanted); err != nil {
+		return nil, err
+	}
+	if old, err := s.Get(wanted); err == nil && old.IsAbandoned() { // its cleanup unit is about to free the name
+		if err := s.CleanUpAfter(ctx, old.Owner); err != nil {
+			return nil, err
+		}
+	}
+	held, err := s.locks().Take(ctx, datadir.LockContainer, wanted, lock.Exclusive)
+	if err == nil {
+		if err = s.checkNameIsFree(ctx, wanted); err != nil {
+			held.Release()
+		}
+	}
+	return held, err
 }

@@ -7,6 +7,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"sdme/lib/layer"
 	"sdme/lib/tree"
 )
 
@@ -21,8 +22,8 @@ func (c *Container) OpenJournal(ctx context.Context) *os.File {
 			}
 		}
 	}
-	layer, path := Holding(c.Layers(), kept)
-	upper, err := tree.OpenRoot(layer.Upper())
+	holder, path := layer.Holding(c.Layers(), kept)
+	upper, err := tree.OpenRoot(holder.Upper())
 	if err != nil {
 		return nil
 	}

@@ -1,41 +1,19 @@
 package container
 
 import (
-	"fmt"
-	"net/url"
-	"path/filepath"
-	"slices"
-	"strings"
+	"context"
+	"errors"
 
+	"sdme/lib/container/internal/seed"
 	"sdme/lib/distro"
-	"sdme/lib/name"
+	"sdme/lib/fault"
+	"sdme/lib/layer"
+	"sdme/lib/mount"
+	"sdme/lib/spec"
 	"sdme/lib/state"
 	"sdme/lib/text"
 	"sdme/lib/tree"
 )
-
-// Layer is one of the overlays that make a container's root.
-type Layer struct {
-	// Point is where the overlay is in the container, and Lower what it shows.
-	Point, Lower string
-	// Dir holds its upper and work folders.
-	Dir string
-	// App names the app whose image it is, if any.
-	App string
-}
-
-// Upper is the folder that holds the container's changes.
-func (l Layer) Upper() string { return filepath.Join(l.Dir, "upper") }
-
-func (l Layer) work() string { return filepath.Join(l.Dir, "work") }
-
-// Base is the lower folder of the container's root.
-func (c *Container) Base() string {
-	if c.IsClone() {
-		return "/"
-	}
-	return c.at(c.store.path("fs", c.BaseFS()))
-}
 
 // RootFilesystems names those that the container needs. That is known even of
 // one whose state is damaged elsewhere, or is of a later format.
@@ -54,47 +32,6 @@ func (c *Container) needs(key string, known []string) []string {
 	return state.Salvage(content, key, ',')
 }
 
-// Layers lists the container's overlays, parents first. All that mounts, reads
-// or compares a container's files works from this list.
-func (c *Container) Layers() []Layer { return c.layersIn(c.writableDir()) }
-
-// seedDir holds a second copy of the upper layers as they were made, which never changes.
-const seedDir = "seed"
-
-// Seed is Layers as they were before the container first ran.
-func (c *Container) Seed() []Layer { return c.layersIn(filepath.Join(c.Dir(), seedDir)) }
-
-func (c *Container) layersIn(dir string) []Layer {
-	return append(c.systemLayers(dir), c.appLayers(dir)...)
-}
-
-func (c *Container) systemLayers(dir string) []Layer {
-	layers := []Layer{{Point: "/", Lower: c.Base(), Dir: dir}}
-	for _, point := range c.Submounts {
-		layers = append(layers, Layer{Point: point, Lower: point, Dir: filepath.Join(dir, "submounts", flatName(point))})
-	}
-	return layers
-}
-
-// flatName turns a path into one file name, which no other path gives.
-func flatName(path string) string {
-	flat := url.PathEscape(strings.TrimPrefix(path, "/"))
-	if len(flat) > 200 {
-		return fmt.Sprintf("%.100s-%x", flat, name.Hash(path))
-	}
-	return flat
-}
-
-// Holding returns the layer that has a path, and the path within that layer.
-func Holding(layers []Layer, path string) (Layer, string) {
-	for _, layer := range slices.Backward(layers) {
-		if tree.Within(path, layer.Point) {
-			return layer, filepath.Join("/", strings.TrimPrefix(path, layer.Point))
-		}
-	}
-	return layers[0], path
-}
-
 // OS names the container's distribution. It reads layers and not the running
 // container, where a stuck mount could hold it up.
 func (c *Container) OS() distro.Release {
@@ -105,4 +42,62 @@ func (c *Container) OS() distro.Release {
 		return distro.Read(c.Base())
 	}
 	return distro.Read(c.Layers()[0].Upper(), c.Base())
+}
+
+// Files is the cache of the packed root filesystems and capped disks that this process has mounted.
+func (s *Store) Files() *layer.Files { return &s.files }
+
+func (s *Store) overlaysOf(settings *spec.Spec) layer.Stack {
+	return layer.Stack{Spec: settings, Data: s.Data(), Files: &s.files}
+}
+
+func (c *Container) overlays() layer.Stack { return c.store.overlaysOf(&c.Spec) }
+
+// Layers lists the container's overlays, parents first.
+func (c *Container) Layers() []layer.Layer { return c.overlays().List() }
+
+// Seed lists the overlays as they were before the container first ran.
+func (c *Container) Seed() []layer.Layer { return c.overlays().Seed() }
+
+// Base is the lower directory of the container's root.
+func (c *Container) Base() string { return c.overlays().Base() }
+
+// PrivatePaths lists the paths of the host that a clone does not see.
+func (s *Store) PrivatePaths() ([]string, error) {
+	mounts, err := mount.Visible()
+	return layer.PrivatePaths(s.Config, mounts), err
+}
+
+// Damage says why the container cannot be used. It is nil if the container is intact.
+func (c *Container) Damage() error {
+	err := c.Unreadable
+	if err == nil {
+		err = c.overlays().CheckPresent()
+	}
+	switch {
+	case err == nil || errors.Is(err, state.ErrNewer):
+		return err
+	case c.removed():
+		return c.errRemoved()
+	}
+	return fault.Errorf("%q is broken: %w", c.Name, err).Hint("repair that, or remove it: sdme rm %s", c.Name)
+}
+
+// CheckMountable is like Damage, but also fails if a packed root filesystem or the disk cannot be mounted.
+func (c *Container) CheckMountable() error {
+	if err := c.Damage(); err != nil {
+		return err
+	}
+	return c.overlays().CheckMountable()
+}
+
+// MayHoldChanges reports whether removing the container could lose anything.
+func (c *Container) MayHoldChanges(ctx context.Context) bool {
+	return c.Unreadable != nil || c.overlays().MayHoldChanges(ctx)
+}
+
+// WithoutIdentity returns the edits that remove the container's identity, and the masks that sdme gave
+// it, from a view of its files.
+func (c *Container) WithoutIdentity(view *tree.Root) (tree.Edits, error) {
+	return seed.RemoveIdentity(c.overlays(), c.Written(), view)
 }

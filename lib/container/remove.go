@@ -7,8 +7,11 @@ import (
 	"path/filepath"
 	"slices"
 
+	"sdme/lib/datadir"
+	"sdme/lib/fault"
 	"sdme/lib/lock"
 	"sdme/lib/name"
+	"sdme/lib/spec"
 	"sdme/lib/tree"
 	"sdme/lib/txn"
 )
@@ -29,7 +32,7 @@ func (c *Container) Remove(ctx context.Context) error {
 func (c *Container) removeLocked(ctx context.Context) error {
 	// A clean shutdown matters only to data that outlives the container.
 	how := Kill
-	if c.Unreadable != nil || slices.ContainsFunc(c.Binds, func(b Bind) bool { return !b.ReadOnly }) {
+	if c.Unreadable != nil || slices.ContainsFunc(c.Binds, func(b spec.Bind) bool { return !b.ReadOnly }) {
 		how = Terminate
 	}
 	if err := c.Stop(ctx, how); err != nil {
@@ -38,18 +41,18 @@ func (c *Container) removeLocked(ctx context.Context) error {
 	if err := c.erase(); err != nil {
 		return err
 	}
-	if bus, err := c.store.Host.Bus(ctx); err == nil && !c.unitsAreForeign() {
+	if bus, err := c.store.Host.Bus(ctx); err == nil && !c.units().AreForeign() {
 		_ = bus.Forget(ctx, c.Unit()) // at worst a dead unit is listed until the next reload
 	}
 	return nil
 }
 
 func (c *Container) erase() error {
-	if err := c.removeUnits(); err != nil {
+	if err := c.units().Remove(); err != nil {
 		return err
 	}
 	// This marks the folder as worthless in the same step that ends the container.
-	_ = os.Rename(c.statePath(), filepath.Join(c.Dir(), pendingState)) // either may be gone
+	_ = os.Rename(c.statePath(), filepath.Join(c.Dir(), datadir.PendingState)) // either may be gone
 	if err := txn.Discard(c.Dir()); err != nil {
 		return err
 	}
@@ -59,9 +62,9 @@ func (c *Container) erase() error {
 // Sweep finishes what a killed create or rm left half done, and lists the folders that it removes.
 func (s *Store) Sweep(ctx context.Context) (removed []string, err error) {
 	for _, dir := range s.Unfinished() {
-		c := &Container{store: s, Spec: Spec{Name: filepath.Base(dir)}}
-		held, busy := s.locks().Try("containers", c.Name, lock.Exclusive)
-		if busy == nil && !s.exists(c.Name) && ctx.Err() == nil {
+		c := &Container{store: s, Spec: spec.Spec{Name: filepath.Base(dir)}}
+		held, busy := s.locks().Try(datadir.LockContainer, c.Name, lock.Exclusive)
+		if busy == nil && !s.Data().HasContainer(c.Name) && ctx.Err() == nil {
 			removed, err = append(removed, dir), errors.Join(err, c.erase())
 		}
 		held.Release()
@@ -71,14 +74,29 @@ func (s *Store) Sweep(ctx context.Context) (removed []string, err error) {
 
 // Unfinished lists the folders of containers that are being made or removed, or were.
 func (s *Store) Unfinished() (dirs []string) {
-	names, _ := name.InFolder(s.path("containers")) // no folder, no leftovers
-	for _, n := range slices.DeleteFunc(names, s.exists) {
-		dirs = append(dirs, s.path("containers", n))
+	names, _ := name.InDirectory(s.Data().Path("containers")) // no folder, no leftovers
+	for _, n := range slices.DeleteFunc(names, s.Data().HasContainer) {
+		dirs = append(dirs, s.Data().Path("containers", n))
 	}
 	return dirs
 }
 
-// StagingFolders lists the folders of the data directory in which work is staged.
-func (s *Store) StagingFolders() (dirs []string) {
-	return s.Data().StagingDirs()
+// RemoveIfWorthless removes the container if it is still broken and stopped, and holds no changes.
+func (c *Container) RemoveIfWorthless(ctx context.Context) error {
+	held, err := c.Lock(ctx, lock.Exclusive)
+	if errors.Is(err, lock.ErrNoRoom) {
+		err = c.CheckCurrent()
+	}
+	if err != nil {
+		return err
+	}
+	defer held.Release()
+	status, err := c.Status(ctx)
+	if err != nil {
+		return err
+	}
+	if status.Up() || c.Damage() == nil || c.MayHoldChanges(ctx) {
+		return fault.Errorf("%q changed while this command ran, so it is kept", c.Name).Hint("see: sdme ps")
+	}
+	return c.removeLocked(ctx)
 }

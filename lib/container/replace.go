@@ -53,7 +53,7 @@ func (r *Replaced) moveAside(ctx context.Context, c *Container) error {
 		return err
 	}
 	defer held.Release()
-	if exists(r.path(datadir.ReplacedState)) {
+	if datadir.Exists(r.path(datadir.ReplacedState)) {
 		return fault.Errorf("an older version of %q is still set aside", c.Name).Hint("see why: sdme fs gc")
 	}
 	if err := r.store.Prepare("replaced"); err != nil {
@@ -85,7 +85,7 @@ func (r *Replaced) moveAside(ctx context.Context, c *Container) error {
 	if err := txn.Move(c.Dir(), r.path("")); err != nil {
 		return err
 	}
-	if err := c.removeUnits(); err != nil {
+	if err := c.units().Remove(); err != nil {
 		return err
 	}
 	return os.Remove(c.statePath())
@@ -112,7 +112,7 @@ func (r *Replaced) Discard() error {
 func (r *Replaced) Restore(ctx context.Context) (*Container, error) {
 	defer r.held.Release()
 	c, err := r.moveBack(ctx)
-	if err != nil && exists(r.path("")) {
+	if err != nil && datadir.Exists(r.path("")) {
 		hint, _ := fault.Explain(err)
 		if hint != "" {
 			hint += "; "
@@ -133,7 +133,7 @@ func (r *Replaced) moveBack(ctx context.Context) (*Container, error) {
 			return nil, err
 		}
 	}
-	held, err := c.claimName(ctx)
+	held, err := r.store.lockFreeName(ctx, r.name)
 	if err != nil {
 		return nil, err
 	}
@@ -154,7 +154,7 @@ func (r *Replaced) moveBack(ctx context.Context) (*Container, error) {
 // starts it if it was running. It does nothing if there is none, or if that command still runs.
 func (s *Store) RestoreInterrupted(ctx context.Context, name string) error {
 	r := &Replaced{store: s, name: name}
-	if !exists(r.path("")) {
+	if !datadir.Exists(r.path("")) {
 		return nil
 	}
 	var err error
@@ -164,10 +164,10 @@ func (s *Store) RestoreInterrupted(ctx context.Context, name string) error {
 		return err
 	}
 	defer r.held.Release()
-	if !exists(r.path(datadir.ReplacedState)) {
+	if !datadir.Exists(r.path(datadir.ReplacedState)) {
 		return txn.Discard(r.path(""))
 	}
-	wasRunning := exists(r.path(wasRunningFile))
+	wasRunning := datadir.Exists(r.path(wasRunningFile))
 	c, err := r.Restore(ctx)
 	if err != nil {
 		return err

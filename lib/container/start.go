@@ -10,8 +10,13 @@ import (
 	"strings"
 	"time"
 
+	"sdme/lib/app"
+	"sdme/lib/container/internal/nspawn"
+	"sdme/lib/container/internal/runtimedir"
+	"sdme/lib/container/internal/units"
 	"sdme/lib/fault"
 	"sdme/lib/lock"
+	"sdme/lib/spec"
 	"sdme/lib/systemd"
 )
 
@@ -41,7 +46,7 @@ func (c *Container) Start(ctx context.Context, boot Boot) error {
 	return c.AwaitApps(ctx, boot.Timeout)
 }
 
-// Boot is Start without the wait for apps. A container that does not come up is
+// Boot is like Start, but does not wait for the apps. If the container does not come up, it is
 // stopped, and the error has the end of its log.
 func (c *Container) Boot(ctx context.Context, boot Boot) error {
 	held, err := c.Lock(ctx, lock.Shared)
@@ -59,71 +64,80 @@ func (c *Container) Boot(ctx context.Context, boot Boot) error {
 	watch := bus.Watch(c.Unit())
 	defer watch.Close()
 	unit, err := bus.Unit(ctx, c.Unit())
-	if err != nil || statusOf(unit) == Running {
+	switch {
+	case err != nil || statusOf(unit) == Running:
+		return err
+	case statusOf(unit) == Starting: // whoever started it deals with a failure
+		return c.awaitBoot(ctx, watch, boot)
+	}
+	began := time.Now()
+	workload, err := c.checkBootable()
+	if err != nil {
 		return err
 	}
-	began, ours := time.Now(), statusOf(unit) != Starting
-	if ours {
-		if err := c.prepareBoot(ctx, bus); err != nil {
-			return err
-		}
-		c.store.Notes.Debugf("starting %s", c.Unit())
-		err = watch.Start(ctx)
+	if err := c.prepareHost(ctx, bus, workload); err != nil {
+		return err
 	}
-	if err == nil {
+	c.store.Notes.Debugf("starting %s", c.Unit())
+	if err = watch.Start(ctx); err == nil {
 		err = c.awaitBoot(ctx, watch, boot)
 	}
-	c.passOnWarnings()
-	if err == nil {
-		c.store.Notes.Debugf("%s is up after %v", c.Name, time.Since(began).Round(time.Millisecond))
-		return nil
+	if err != nil {
+		return c.abandonBoot(ctx, bus, began, err)
 	}
-	if !ours {
-		return err
-	}
-	cleanup := context.WithoutCancel(ctx)
-	if unit, _ := bus.Unit(cleanup, c.Unit()); !unit.Down() {
-		err = errors.Join(err, c.Stop(cleanup, Kill))
-	}
-	if ctx.Err() != nil {
-		return err
-	}
-	return fault.Errorf("%q %w: %w%s", c.Name, ErrNoBoot, err, c.store.Host.LogTail(ctx, began, c.Units()...)).
-		Hint("it is stopped; read more with: sdme logs %s --host", c.Name)
+	c.store.Notes.Debugf("%s is up after %v", c.Name, time.Since(began).Round(time.Millisecond))
+	return nil
 }
 
-func (c *Container) prepareBoot(ctx context.Context, bus *systemd.Conn) error {
-	if err := c.checkBinds(); err != nil {
-		return err
+// checkBootable finds what would make the unit fail, while there is still a user to tell. It
+// returns the container's apps.
+func (c *Container) checkBootable() (workload app.Workload, err error) {
+	if err := checkBinds(c.Binds); err != nil {
+		return workload, err
 	}
 	if err := CheckProfile(c.AppArmorProfile); err != nil {
-		return err
+		return workload, err
 	}
-	if err := c.fitDisk(ctx); err != nil {
-		return err
+	if c.units().AreForeign() {
+		return workload, fault.Errorf("%s belongs to a container in another data directory", c.Unit()).Hint("remove one of the two")
 	}
-	w, err := c.LoadWorkload()
-	if err != nil {
-		return err
+	if workload, err = c.LoadWorkload(); err != nil {
+		return workload, err
 	}
-	programs, err := helpers(w)
-	for _, a := range w.Apps {
-		if err == nil {
-			err = CheckProfile(a.AppArmorProfile)
+	for _, a := range workload.Apps {
+		if err := CheckProfile(a.AppArmorProfile); err != nil {
+			return workload, err
 		}
 	}
+	c.units().WarnOfLimits(workload.Apps...)
+	return workload, nil
+}
+
+// prepareHost brings the disk, the unit files and the network up to date with the Spec.
+func (c *Container) prepareHost(ctx context.Context, bus *systemd.Conn, workload app.Workload) error {
+	helpers, err := runtimedir.Helpers(workload)
 	if err != nil {
 		return err
 	}
-	c.warnOfLimits(w.Apps...)
-	if c.unitsAreForeign() {
-		return fault.Errorf("%s belongs to a container in another data directory", c.Unit()).Hint("remove one of the two")
+	if err := c.overlays().FitDisk(ctx, c.store.Notes); err != nil {
+		return err
 	}
 	if err := c.installUnits(); err != nil {
 		return err
 	}
-	_, mounter, _ := findPrograms() // installUnits has found them
-	paths := slices.Concat([]string{c.store.Config.Datadir, mounter, "/etc/resolv.conf"}, c.Submounts, programs)
+	if err := c.shareWithManager(helpers); err != nil {
+		return err
+	}
+	if err := c.network().Prepare(ctx, bus); err != nil {
+		return err
+	}
+	return bus.Refresh(ctx, c.Unit())
+}
+
+// shareWithManager makes every path that the unit uses visible to the service manager.
+func (c *Container) shareWithManager(helpers []string) error {
+	_, mounter, _ := units.FindBinaries() // installUnits has found them
+	paths := slices.Concat([]string{c.store.Config.Datadir, mounter, "/etc/resolv.conf"}, c.Submounts, helpers)
 	for _, bind := range c.AllBinds() {
 		paths = append(paths, bind.Host)
 	}
@@ -132,21 +146,32 @@ func (c *Container) prepareBoot(ctx context.Context, bus *systemd.Conn) error {
 			return err
 		}
 	}
-	if err := c.prepareNetwork(ctx, bus); err != nil {
+	return nil
+}
+
+// abandonBoot stops a container that did not come up, and adds the end of its log to the error.
+func (c *Container) abandonBoot(ctx context.Context, bus *systemd.Conn, began time.Time, err error) error {
+	background := context.WithoutCancel(ctx)
+	if unit, _ := bus.Unit(background, c.Unit()); !unit.Down() {
+		err = errors.Join(err, c.Stop(background, Kill))
+	}
+	if ctx.Err() != nil {
 		return err
 	}
-	return bus.Refresh(ctx, c.Unit())
+	return fault.Errorf("%q %w: %w%s", c.Name, ErrNoBoot, err, c.store.Host.LogTail(ctx, began, c.Units()...)).
+		Hint("it is stopped; read more with: sdme logs %s --host", c.Name)
 }
 
 func (c *Container) awaitBoot(ctx context.Context, watch *systemd.Watch, boot Boot) error {
+	defer c.passOnWarnings()
 	timeout := cmp.Or(boot.Timeout, c.store.Config.BootTimeout)
-	deadline, patience := time.Now().Add(timeout), timeout
+	deadline, timeout := time.Now().Add(timeout), timeout
 	if boot.Eager {
-		patience = min(eagerAfter, timeout)
+		timeout = min(eagerAfter, timeout)
 	}
 	ended := func(u systemd.Unit) bool { return u.Down() || u.Sub == "auto-restart" }
 	for {
-		unit, err := watch.Within(ctx, patience, func(u systemd.Unit) bool { return u.Active == "active" || ended(u) })
+		unit, err := watch.Within(ctx, timeout, func(u systemd.Unit) bool { return u.Active == "active" || ended(u) })
 		switch {
 		case err != nil || unit.Active == "active":
 			return err
@@ -162,7 +187,7 @@ func (c *Container) awaitBoot(ctx context.Context, watch *systemd.Watch, boot Bo
 			c.store.Notes.Warnf("%q is usable, but still booting; see what for: sdme exec %[1]s systemctl list-jobs", c.Name)
 			return nil
 		}
-		if patience = min(time.Second, time.Until(deadline)); patience <= 0 {
+		if timeout = min(time.Second, time.Until(deadline)); timeout <= 0 {
 			return fmt.Errorf("its systemd does not answer after %v", timeout)
 		}
 	}
@@ -178,4 +203,24 @@ func (c *Container) passOnWarnings() {
 }
 
 // Units lists the container's units on the host.
-func (c *Container) Units() []string { return []string{c.Unit(), c.portsUnit()} }
+func (c *Container) Units() []string { return []string{c.Unit(), nspawn.PortsUnit(&c.Spec)} }
+
+// CheckProfile refuses a profile that is not loaded. Where AppArmor is off,
+// systemd would start the container without it, and without a word.
+func CheckProfile(profile string) error {
+	if profile == "" {
+		return nil
+	}
+	loaded, err := os.ReadFile("/sys/kernel/security/apparmor/profiles")
+	if strings.Contains("\n"+string(loaded), "\n"+profile+" (") {
+		return nil
+	}
+	problem := fault.Errorf("the AppArmor profile %s is not loaded", profile)
+	if err != nil {
+		problem = fault.Errorf("%w, and AppArmor is not enabled in this kernel", problem)
+	}
+	if profile != spec.DefaultProfile {
+		return problem.Hint("load it: apparmor_parser -r FILE")
+	}
+	return problem.Hint("sdme config apparmor-profile > /etc/apparmor.d/sdme-default && apparmor_parser -r /etc/apparmor.d/sdme-default")
+}

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"sdme/lib/host"
+	"sdme/lib/pid1"
 	"sdme/lib/systemd"
 )
 
@@ -97,4 +98,9 @@ func (c *Container) SystemState(ctx context.Context) (string, error) {
 	}
 	defer bus.Close()
 	return bus.SystemState(ctx)
+}
+
+// Leader finds the container's PID 1.
+func (c *Container) Leader(ctx context.Context) (*pid1.Leader, error) {
+	return pid1.Find(ctx, c.store.Host, c.Name)
 }

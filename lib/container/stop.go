@@ -8,6 +8,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"sdme/lib/container/internal/nspawn"
+	"sdme/lib/container/internal/units"
 	"sdme/lib/fault"
 	"sdme/lib/host"
 	"sdme/lib/systemd"
@@ -29,14 +31,12 @@ const (
 // powerOff is SIGRTMIN+4 as systemd, built on glibc, counts it.
 const powerOff = unix.Signal(38)
 
-func (s *Spec) grace() time.Duration { return time.Duration(s.Grace) * time.Second }
-
 // Stop returns when the container's processes and mounts are gone. It takes no
 // lock, so nothing can stand in its way.
 func (c *Container) Stop(ctx context.Context, mode StopMode) error {
 	bus, err := c.store.Host.Bus(ctx)
 	// If the container has been removed, its unit may be another's by now.
-	if errors.Is(err, host.ErrDown) || err == nil && (c.unitsAreForeign() || c.removed()) {
+	if errors.Is(err, host.ErrDown) || err == nil && (c.units().AreForeign() || c.removed()) {
 		return nil
 	} else if err != nil {
 		return err
@@ -44,7 +44,7 @@ func (c *Container) Stop(ctx context.Context, mode StopMode) error {
 	watch := bus.Watch(c.Unit())
 	defer watch.Close()
 	cfg := c.store.Config
-	timeout := [...]time.Duration{cfg.StopTimeoutGraceful + c.grace(), cfg.StopTimeoutTerminate + c.grace(), cfg.StopTimeoutKill}[mode]
+	timeout := [...]time.Duration{cfg.StopTimeoutGraceful + c.StopGrace(), cfg.StopTimeoutTerminate + c.StopGrace(), cfg.StopTimeoutKill}[mode]
 	bounded, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 
@@ -72,7 +72,7 @@ func (c *Container) Stop(ctx context.Context, mode StopMode) error {
 		err = errors.Join(c.finishCleanup(ctx), bus.ResetFailed(ctx, c.Unit()))
 	}
 	if err == nil && (len(c.Ports) > 0 || c.Unreadable != nil) {
-		return bus.StopAndWait(bounded, c.portsUnit())
+		return bus.StopAndWait(bounded, nspawn.PortsUnit(&c.Spec))
 	}
 	return err
 }
@@ -83,10 +83,10 @@ func (c *Container) shutDown(ctx context.Context, watch *systemd.Watch, mode Sto
 	// says when it has, so this looks again at short intervals.
 	for {
 		leader, err := c.Leader(ctx)
-		if err == nil && leader.hears(powerOff) {
+		if err == nil && leader.Handles(powerOff) {
 			defer leader.Close()
 			if mode == Graceful {
-				if err := leader.signal(powerOff); err != nil {
+				if err := leader.Signal(powerOff); err != nil {
 					return err
 				}
 				if _, err := watch.Until(ctx, ending); err != nil {
@@ -114,7 +114,7 @@ func (c *Container) kill(ctx context.Context, bus *systemd.Conn, watch *systemd.
 	// With its PID 1 the whole container dies, and nspawn lives to clear up.
 	if leader, err := c.Leader(ctx); err == nil {
 		defer leader.Close()
-		if err := leader.signal(unix.SIGKILL); err != nil {
+		if err := leader.Signal(unix.SIGKILL); err != nil {
 			return err
 		}
 	}
@@ -133,7 +133,7 @@ func (c *Container) finishCleanup(ctx context.Context) error {
 		return nil
 	}
 	root.Close()
-	_, mounter, err := findPrograms()
+	_, mounter, err := units.FindBinaries()
 	if err != nil {
 		return err
 	}

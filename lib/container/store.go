@@ -6,51 +6,46 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"path/filepath"
 	"slices"
 	"strings"
-	"sync"
 
 	"sdme/lib/config"
+	"sdme/lib/container/internal/nspawn"
+	"sdme/lib/container/internal/units"
 	"sdme/lib/datadir"
 	"sdme/lib/fault"
 	"sdme/lib/host"
+	"sdme/lib/layer"
 	"sdme/lib/lock"
 	"sdme/lib/name"
+	"sdme/lib/spec"
 	"sdme/lib/state"
 	"sdme/lib/text"
 	"sdme/lib/tree"
+	"sdme/lib/txn"
 )
 
 // ErrNotFound is in the chain of the error for a name that no container has.
 var ErrNotFound = errors.New("no container")
 
-// Notes takes what the user should hear of along the way.
-type Notes interface {
-	Warnf(format string, args ...any)
-	Debugf(format string, args ...any)
-}
-
 // Store is the containers of one data directory.
 type Store struct {
 	Config *config.Config
 	Host   *host.Host
-	Notes  Notes
+	Notes  datadir.Notes
 
-	mounting sync.Mutex
-	mounted  map[mountKey]*os.File
-	owner    *owner
+	files layer.Files
+	owner *owner
 }
 
 // Container is one container as it was when it was looked up.
 type Container struct {
-	Spec
+	spec.Spec
 	// Unreadable says why the state file gave no Spec. Only the name is set then.
 	Unreadable error
 
-	store    *Store
-	file     state.File
-	attached map[string]string
+	store *Store
+	file  state.File
 	// dirID identifies the container when its machine ID cannot be read.
 	dirID tree.ID
 }
@@ -58,33 +53,15 @@ type Container struct {
 // Data is the data directory that the containers are in.
 func (s *Store) Data() datadir.Dir { return datadir.Dir(s.Config.Datadir) }
 
-func (s *Store) path(elem ...string) string {
-	return filepath.Join(append([]string{s.Config.Datadir}, elem...)...)
-}
-
 func (s *Store) locks() lock.Dir { return lock.In(s.Config.Datadir) }
 
 // Dir is the folder that holds the container's layers.
-func (c *Container) Dir() string { return c.store.path("containers", c.Name) }
+func (c *Container) Dir() string { return c.store.Data().Path("containers", c.Name) }
 
 // Unit is the container's service on the host.
-func (c *Container) Unit() string { return "sdme@" + c.Name + ".service" }
+func (c *Container) Unit() string { return nspawn.Unit(c.Name) }
 
-func (c *Container) statePath() string { return c.store.path("state", c.Name) }
-
-// pendingState is where the state file is while the container is being made or
-// removed. A folder that has it is no container, and holds nothing of value.
-const pendingState = datadir.PendingState
-
-func exists(path string) bool {
-	_, err := os.Lstat(path)
-	return err == nil
-}
-
-// exists is also true of a damaged container, which has lost its state or its folder.
-func (s *Store) exists(name string) bool {
-	return s.Data().HasContainer(name)
-}
+func (c *Container) statePath() string { return c.store.Data().Path("state", c.Name) }
 
 // Names lists the containers in order.
 func (s *Store) Names() ([]string, error) {
@@ -96,7 +73,7 @@ func (s *Store) List() ([]*Container, error) {
 	names, err := s.Names()
 	var list []*Container
 	for _, name := range names {
-		if c := s.load(name); c.Unreadable == nil || s.exists(name) {
+		if c := s.load(name); c.Unreadable == nil || s.Data().HasContainer(name) {
 			list = append(list, c)
 		}
 	}
@@ -127,7 +104,7 @@ func (c *Container) CheckCurrent() error {
 }
 
 func (c *Container) errRemoved() error {
-	if c.store.exists(c.Name) {
+	if c.store.Data().HasContainer(c.Name) {
 		return fault.Errorf("%w is the %q that this command began with: that was removed, and a new one has its name", ErrNotFound, c.Name).
 			Hint("run the command again if you mean the new one")
 	}
@@ -139,7 +116,7 @@ func (s *Store) Get(exact string) (*Container, error) {
 	if err := name.Check("container", exact); err != nil {
 		return nil, err
 	}
-	if s.exists(exact) {
+	if s.Data().HasContainer(exact) {
 		return s.load(exact), nil
 	}
 	names, _ := s.Names() // only for a suggestion
@@ -152,7 +129,7 @@ func (s *Store) Get(exact string) (*Container, error) {
 
 // Find returns the container with this name, or the only one whose name starts so.
 func (s *Store) Find(prefix string) (*Container, error) {
-	if prefix == "" || name.Check("container", prefix) == nil && s.exists(prefix) {
+	if prefix == "" || name.Check("container", prefix) == nil && s.Data().HasContainer(prefix) {
 		return s.Get(prefix)
 	}
 	names, err := s.Names()
@@ -173,63 +150,29 @@ func (s *Store) load(name string) *Container {
 }
 
 func (s *Store) loadFrom(name, statePath, dir string) *Container {
-	c := &Container{store: s, Spec: Spec{Name: name}, dirID: tree.Identify(dir)}
-	var spec Spec
-	c.file, c.Unreadable = state.Read(statePath, spec.fields()...)
+	c := &Container{store: s, Spec: spec.Spec{Name: name}, dirID: tree.Identify(dir)}
+	var stored spec.Spec
+	c.file, c.Unreadable = state.Read(statePath, stored.Fields()...)
 	switch {
 	case c.Unreadable != nil:
-	case spec.Name != name: // an emptied file must not pass for a clone of the host with no options
+	case stored.Name != name: // an emptied file must not pass for a clone of the host with no options
 		c.Unreadable = fmt.Errorf("%s lacks the line NAME=%s", statePath, name)
-	case spec.Userns && spec.IDs.Count == 0:
+	case stored.Userns && stored.IDs.Count == 0:
 		c.Unreadable = fmt.Errorf("%s has USERNS but no USERNS_RANGE", statePath)
 	default:
-		if err := spec.Normalize(); err != nil {
+		if err := stored.Normalize(); err != nil {
 			c.Unreadable = fmt.Errorf("%s: %s", statePath, err.Error())
 		} else {
-			c.Spec = spec
+			c.Spec = stored
 		}
 	}
 	return c
 }
 
-// Damage says why the container cannot be used, or is nil.
-func (c *Container) Damage() error {
-	err := c.Unreadable
-	if errors.Is(err, state.ErrNewer) {
-		return err
-	}
-	for _, fs := range c.RootFilesystems() {
-		if err == nil && !exists(c.store.path("fs", fs)) {
-			err = fmt.Errorf("its root filesystem %q is gone", fs)
-		}
-	}
-	needed := []string{c.diskPath()}
-	if c.Disk == 0 && err == nil {
-		needed = nil
-		for _, layer := range c.Layers() {
-			needed = append(needed, layer.Upper())
-		}
-	}
-	for _, id := range c.KubeImages {
-		needed = append(needed, c.store.ImageRoot(id))
-	}
-	for _, path := range needed {
-		if err == nil && !exists(path) {
-			err = fmt.Errorf("%s is gone", path)
-		}
-	}
-	if err != nil && c.removed() {
-		return c.errRemoved()
-	} else if err != nil {
-		return fault.Errorf("%q is broken: %w", c.Name, err).Hint("repair that, or remove it: sdme rm %s", c.Name)
-	}
-	return nil
-}
-
 // Lock keeps others from removing the container, or if exclusive from using it
 // at all. It reads the state again, since that may have changed before.
 func (c *Container) Lock(ctx context.Context, mode lock.Mode) (*lock.Lock, error) {
-	held, err := c.store.locks().Take(ctx, "containers", c.Name, mode)
+	held, err := c.store.locks().Take(ctx, datadir.LockContainer, c.Name, mode)
 	if err != nil {
 		return nil, err
 	}
@@ -246,8 +189,8 @@ func (c *Container) Lock(ctx context.Context, mode lock.Mode) (*lock.Lock, error
 }
 
 // Update changes the Spec, and stores it along with the units that follow from it.
-func (c *Container) Update(ctx context.Context, change func(*Spec)) error {
-	editing, err := c.store.locks().Wait(ctx, "edits", c.Name, lock.Exclusive)
+func (c *Container) Update(ctx context.Context, change func(*spec.Spec)) error {
+	editing, err := c.store.locks().Wait(ctx, datadir.LockEdit, c.Name, lock.Exclusive)
 	if err != nil {
 		return err
 	}
@@ -264,8 +207,33 @@ func (c *Container) Update(ctx context.Context, change func(*Spec)) error {
 	if err := c.Normalize(); err != nil {
 		return err
 	}
-	if err := c.file.Write(c.statePath(), c.fields()...); err != nil {
+	if err := c.file.Write(c.statePath(), c.Fields()...); err != nil {
 		return err
 	}
 	return c.installUnits()
+}
+
+// Prepare makes a folder of the data directory, which only root may enter: the
+// trees in it hold setuid programs that their makers chose.
+func (s *Store) Prepare(folder string) error {
+	if err := os.MkdirAll(s.Data().Path(folder), 0o700); err != nil {
+		return fault.Errorf("cannot use the data directory: %w", err).Hint("choose another: sdme config set datadir PATH")
+	}
+	if s.Config.AutoGC {
+		if _, err := txn.Sweep(s.Data().Path(folder)); err != nil {
+			s.Notes.Warnf("cannot clear what an interrupted command left: %v", err)
+		}
+	}
+	return nil
+}
+
+// VolumesDir is where a container's volumes are, or a claim's data. It outlives both.
+func (s *Store) VolumesDir(name string) string { return s.Data().Path("volumes", name) }
+
+func (c *Container) units() units.Installer {
+	return units.Installer{Spec: &c.Spec, Config: c.store.Config, Host: c.store.Host, Notes: c.store.Notes}
+}
+
+func (c *Container) installUnits() error {
+	return c.units().Install(c.AllBinds(), len(c.overlays().ImageFiles()) > 0)
 }

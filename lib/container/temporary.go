@@ -5,26 +5,22 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 	"time"
 
+	"sdme/lib/container/internal/cleanup"
 	"sdme/lib/datadir"
 	"sdme/lib/host"
 	"sdme/lib/lock"
 	"sdme/lib/name"
-	"sdme/lib/tree"
 	"sdme/lib/txn"
-	"sdme/lib/unitfile"
 )
 
 // A command that creates something temporary first becomes an owner. It takes a lock, and has
 // systemd run a cleanup unit that waits for that lock. The kernel releases the lock however the
 // command ends, and the unit then removes what the command left. The unit is enabled, so it also
 // runs after a reboot.
-
-const cleanupUnitPrefix = "sdme-cleanup@"
 
 // owner is this process in that role.
 type owner struct {
@@ -33,8 +29,6 @@ type owner struct {
 	held       *lock.Lock
 	containers []*Container
 }
-
-func cleanupUnit(id string) string { return cleanupUnitPrefix + id + ".service" }
 
 // TemporaryUnit returns a name for a unit on the host that is stopped when this process ends.
 func (s *Store) TemporaryUnit(ctx context.Context) (string, error) {
@@ -45,65 +39,6 @@ func (s *Store) TemporaryUnit(ctx context.Context) (string, error) {
 }
 
 func temporaryUnit(id, suffix string) string { return "sdme-task-" + id + "-" + suffix + ".service" }
-
-// becomeOwner returns once the cleanup unit of this process is running.
-func (s *Store) becomeOwner(ctx context.Context) error {
-	if s.owner != nil {
-		return nil
-	}
-	_, mounter, err := findPrograms()
-	if err != nil {
-		return err
-	}
-	bus, err := s.Host.Up(ctx)
-	if err != nil {
-		return err
-	}
-	if err := errors.Join(s.Host.Share(s.Config.Datadir), s.Host.Share(mounter)); err != nil {
-		return err
-	}
-	id := fmt.Sprintf("%d-%s", os.Getpid(), name.Random())
-	held, err := s.locks().Wait(ctx, datadir.LockOwner, id, lock.Exclusive)
-	if err != nil {
-		return err
-	}
-	s.owner = &owner{id: id, held: held}
-	unit := cleanupUnit(id)
-	err = s.Host.InstallUnit(unit, s.cleanupService(id, mounter))
-	if err == nil {
-		err = bus.Refresh(ctx, unit)
-	}
-	if err == nil {
-		err = bus.Start(ctx, unit)
-	}
-	if err == nil && !s.Host.Embedded { // the embedded manager does not start at boot: see RemoveAbandonedOffline
-		err = s.Host.Enable(unit, unit)
-	}
-	if err != nil {
-		s.Close()
-	}
-	return err
-}
-
-func (s *Store) cleanupService(id, mounter string) string {
-	var f unitfile.File
-	f.Comment("Written by sdme. It is removed when the command that it waits for has ended.")
-	f.Section("Unit")
-	f.Set("Description", "cleanup after the sdme command "+id)
-	f.Set("After", "dbus.service")
-	f.Set("CollectMode", "inactive-or-failed")
-	slice := "machine.slice" // which keeps the embedded manager running
-	if !s.Host.Embedded {
-		slice = "system.slice"
-		f.Words("RequiresMountsFor", s.Config.Datadir)
-	}
-	f.Section("Service")
-	f.Set("Slice", slice)
-	f.Set("Restart", "on-abnormal")
-	f.Set("LogLevelMax", "notice")
-	f.Exec("ExecStart", s.Host.Inside(mounter), "cleanup", s.Host.Inside(s.Config.Datadir), id)
-	return f.String()
-}
 
 // Close ends this process's role as an owner. If one of its ephemeral containers still exists,
 // the cleanup unit stays, and removes it.
@@ -118,24 +53,10 @@ func (s *Store) Close() {
 	if !slices.ContainsFunc(s.owner.containers, stillOurs) {
 		ctx, cancel := context.WithTimeout(context.Background(), 10*time.Second)
 		defer cancel()
-		_ = s.removeCleanupUnit(ctx, s.owner.id) // if this fails, the unit removes itself
+		_ = s.cleanupUnits().Remove(ctx, s.owner.id) // if this fails, the unit removes itself
 	}
 	s.owner.held.Release()
 	s.owner = nil
-}
-
-func (s *Store) removeCleanupUnit(ctx context.Context, id string) error {
-	unit := cleanupUnit(id)
-	if err := s.Host.Disable(unit); err != nil {
-		return err
-	}
-	if err := tree.RemoveAll(filepath.Join(s.Host.UnitDir(), unit)); err != nil {
-		return err
-	}
-	if bus, err := s.Host.Bus(ctx); err == nil {
-		_ = bus.Forget(ctx, unit) // at worst a dead unit is listed until the next reload
-	}
-	return nil
 }
 
 // CleanUpAfter waits for an owner to end, and then removes what it left. The cleanup unit runs it.
@@ -144,7 +65,7 @@ func (s *Store) CleanUpAfter(ctx context.Context, id string) error {
 		return err
 	}
 	err := s.locks().AwaitRelease(ctx, datadir.LockOwner, id)
-	if err == nil && !exists(filepath.Join(s.Host.UnitDir(), cleanupUnit(id))) {
+	if err == nil && !s.cleanupUnits().Installed(id) {
 		return nil // it cleaned up after itself
 	}
 	// Another command may be reading the container, or may be cleaning up too.
@@ -192,7 +113,7 @@ func (s *Store) removeOwned(ctx context.Context, id string) (removed []*Containe
 	if err != nil {
 		return removed, err
 	}
-	return removed, s.removeCleanupUnit(ctx, id)
+	return removed, s.cleanupUnits().Remove(ctx, id)
 }
 
 // IsAbandoned reports whether the container is ephemeral, and its owner has ended.
@@ -208,7 +129,7 @@ func (c *Container) IsAbandoned() bool {
 // RemoveAbandoned does the work of cleanup units that could not run, and lists the containers
 // that it removes.
 func (s *Store) RemoveAbandoned(ctx context.Context) (removed []*Container, err error) {
-	owners := s.ownersWithUnits()
+	owners := s.cleanupUnits().Owners()
 	containers, err := s.List()
 	for _, c := range containers {
 		if c.IsAbandoned() {
@@ -225,28 +146,31 @@ func (s *Store) RemoveAbandoned(ctx context.Context) (removed []*Container, err 
 	return removed, err
 }
 
-// ownersWithUnits lists the owners that have a cleanup unit for this data directory.
-func (s *Store) ownersWithUnits() (ids []string) {
-	entries, _ := os.ReadDir(s.Host.UnitDir()) // without the directory, there are no units
-	var argument unitfile.File
-	argument.Exec("", "cleanup", s.Host.Inside(s.Config.Datadir))
-	for _, entry := range entries {
-		if id, ok := strings.CutPrefix(strings.TrimSuffix(entry.Name(), ".service"), cleanupUnitPrefix); ok {
-			content, _ := os.ReadFile(filepath.Join(s.Host.UnitDir(), entry.Name())) // it may just have been removed
-			if strings.Contains(string(content), strings.Trim(argument.String(), "=\n")+" "+id) {
-				ids = append(ids, id)
-			}
-		}
-	}
-	return ids
-}
-
 // RemoveAbandonedOffline is RemoveAbandoned for when the embedded manager is down. Nothing runs
 // that manager's cleanup units after a reboot, so every verb calls this first.
 func (s *Store) RemoveAbandonedOffline(ctx context.Context) {
-	if s.Host.Embedded && s.Host.PID() == 0 && len(s.ownersWithUnits()) > 0 {
+	if s.Host.Embedded && s.Host.PID() == 0 && len(s.cleanupUnits().Owners()) > 0 {
 		if _, err := s.RemoveAbandoned(ctx); err != nil {
 			s.Notes.Warnf("cannot remove a temporary container whose command has ended: %v", err)
 		}
 	}
+}
+
+func (s *Store) cleanupUnits() cleanup.Units { return cleanup.Units{Data: s.Data(), Host: s.Host} }
+
+// becomeOwner returns once the cleanup unit of this process has been started.
+func (s *Store) becomeOwner(ctx context.Context) error {
+	if s.owner != nil {
+		return nil
+	}
+	id := fmt.Sprintf("%d-%s", os.Getpid(), name.Random())
+	held, err := s.locks().Wait(ctx, datadir.LockOwner, id, lock.Exclusive)
+	if err != nil {
+		return err
+	}
+	s.owner = &owner{id: id, held: held}
+	if err = s.cleanupUnits().Start(ctx, id); err != nil {
+		s.Close()
+	}
+	return err
 }

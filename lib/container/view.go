@@ -6,8 +6,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"sdme/lib/datadir"
 	"sdme/lib/lock"
-	"sdme/lib/mount"
 	"sdme/lib/tree"
 )
 
@@ -45,7 +45,7 @@ func (c *Container) lockBases(ctx context.Context) (release func(), err error) {
 		}
 	}
 	for i, fs := range c.RootFilesystems() {
-		if held[i], err = c.store.locks().Wait(ctx, "fs", fs, lock.Shared); err != nil {
+		if held[i], err = c.store.locks().Wait(ctx, datadir.LockRootfs, fs, lock.Shared); err != nil {
 			release()
 			break
 		}
@@ -71,7 +71,7 @@ func (c *Container) View(ctx context.Context, writable bool) (*View, error) {
 	// A mount that is there can be shared. Making one takes the layers to oneself.
 	for _, mode := range []lock.Mode{lock.Shared, lock.Exclusive} {
 		if err == nil {
-			err = hold(c.store.locks().Wait(ctx, "layers", c.Name, mode))
+			err = hold(c.store.locks().Wait(ctx, datadir.LockLayers, c.Name, mode))
 		}
 		if err != nil {
 			break
@@ -84,7 +84,14 @@ func (c *Container) View(ctx context.Context, writable bool) (*View, error) {
 		}
 	}
 	if err == nil {
-		err = mount.Privately(func() error { return c.mountView(v, writable) })
+		var warnings []string
+		v.detached, warnings, err = c.overlays().View(!writable)
+		for _, warning := range warnings {
+			c.store.Notes.Warnf("%s", warning)
+		}
+	}
+	if err == nil {
+		v.Root, err = tree.OpenRoot(tree.FDPath(v.detached))
 	}
 	if err != nil {
 		v.Close()
@@ -93,30 +100,13 @@ func (c *Container) View(ctx context.Context, writable bool) (*View, error) {
 	return v, nil
 }
 
-func (c *Container) mountView(v *View, writable bool) error {
-	root, warnings, err := c.assemble(!writable)
-	if err != nil {
-		return err
-	}
-	root.Close()
-	for _, warning := range warnings {
-		c.store.Notes.Warnf("%s", warning)
-	}
-	// The namespace lasts until its thread has ended, which nobody can wait for.
-	defer unix.Unmount(c.merged(), unix.MNT_DETACH) //nolint:errcheck // it goes with the namespace anyway
-	if v.detached, err = mount.Clone(c.merged()); err == nil {
-		v.Root, err = tree.OpenRoot(tree.FDPath(v.detached))
-	}
-	return err
-}
-
 // openMounted opens the root that the container's unit has mounted, if it has.
 func (c *Container) openMounted(ctx context.Context) *tree.Root {
 	h := c.store.Host
 	if h.Attach(ctx) != nil {
 		return nil
 	}
-	root, err := tree.OpenRoot(h.Path(h.Inside(c.merged())))
+	root, err := tree.OpenRoot(h.Path(h.Inside(c.overlays().Merged())))
 	if err != nil {
 		return nil
 	}

@@ -9,6 +9,7 @@ import (
 
 	"sdme/lib/fault"
 	"sdme/lib/name"
+	"sdme/lib/text"
 	"sdme/lib/tree"
 )
 
@@ -91,7 +92,7 @@ func (d Dir) HasContainer(container string) bool {
 func (d Dir) Containers() ([]string, error) {
 	var names []string
 	for _, dir := range []string{"state", "containers"} {
-		more, err := name.InFolder(d.Path(dir))
+		more, err := name.InDirectory(d.Path(dir))
 		if err != nil && !tree.Absent(err) {
 			return nil, err
 		}
@@ -103,7 +104,7 @@ func (d Dir) Containers() ([]string, error) {
 
 // ReplacedContainers lists the names of the containers that are set aside.
 func (d Dir) ReplacedContainers() ([]string, error) {
-	names, err := name.InFolder(d.Path("replaced"))
+	names, err := name.InDirectory(d.Path("replaced"))
 	return slices.DeleteFunc(names, func(n string) bool { return !Exists(filepath.Join(d.Replaced(n), ReplacedState)) }), err
 }
 
@@ -124,4 +125,17 @@ func (h Handle) Check() error {
 			Hint("run the command again if you mean the new one")
 	}
 	return nil
+}
+
+// CheckRootfs fails unless there is a root filesystem of this name.
+func (d Dir) CheckRootfs(fs string) error {
+	if info, err := os.Stat(d.Rootfs(fs)); err == nil && (info.IsDir() || info.Mode().IsRegular()) {
+		return nil
+	}
+	names, _ := name.InDirectory(d.Rootfs("")) // they are only needed for a suggestion
+	err := fault.Errorf("no root filesystem is named %q", fs).Hint("import one: sdme fs import %s SOURCE", fs)
+	if near := text.Nearest(fs, names); near != "" {
+		err = err.Hint("did you mean %s?", near)
+	}
+	return err
 }

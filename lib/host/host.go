@@ -18,6 +18,7 @@ import (
 	"time"
 
 	"sdme/lib/config"
+	"sdme/lib/datadir"
 	"sdme/lib/fault"
 	"sdme/lib/lock"
 	"sdme/lib/systemd"
@@ -113,7 +114,7 @@ func (h *Host) Attach(ctx context.Context) error {
 	}
 	// On a full or read-only disk there is no lock, and stop must still work.
 	h.inUse.Release()
-	h.inUse, _ = lock.In(h.datadir).Wait(ctx, "host", "use", lock.Shared)
+	h.inUse, _ = datadir.Dir(h.datadir).Locks().Wait(ctx, datadir.LockHost, "use", lock.Shared)
 	if h.pid = h.PID(); h.pid == 0 {
 		return ErrDown
 	}
@@ -143,8 +144,8 @@ func (h *Host) Bus(ctx context.Context) (*systemd.Conn, error) {
 		return nil, err
 	}
 	defer root.Close()
-	const patience = 10 * time.Second
-	brief, cancel := context.WithTimeout(ctx, patience)
+	const timeout = 10 * time.Second
+	brief, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	if h.conn, err = systemd.Dial(brief, root, 0); err != nil {
 		return nil, fault.Errorf("cannot reach the host's systemd over D-Bus: %w", err).

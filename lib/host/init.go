@@ -58,7 +58,7 @@ func (h *Host) becomeInit() error {
 			return err
 		}
 	}
-	if err := h.mountPrivateFolders(); err != nil {
+	if err := h.mountPrivateDirs(); err != nil {
 		return err
 	}
 	files := strings.NewReplacer(programs...).Replace(managerFiles)
@@ -71,7 +71,7 @@ func (h *Host) becomeInit() error {
 			return err
 		}
 	}
-	if err := silence(); err != nil {
+	if err := discardStderr(); err != nil {
 		return err
 	}
 	return unix.Exec(programs[1], []string{"systemd", "--system", "--unit=sdme-manager.target", "--show-status=no", "--log-target=journal"}, []string{
@@ -83,7 +83,7 @@ func (h *Host) becomeInit() error {
 	})
 }
 
-func (h *Host) mountPrivateFolders() error {
+func (h *Host) mountPrivateDirs() error {
 	const (
 		safe     = unix.MS_NOSUID | unix.MS_NODEV
 		readOnly = unix.MS_BIND | unix.MS_REMOUNT | unix.MS_RDONLY | safe

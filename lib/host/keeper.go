@@ -14,6 +14,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"sdme/lib/datadir"
 	"sdme/lib/lock"
 	"sdme/lib/mount"
 	"sdme/lib/name"
@@ -26,16 +27,16 @@ import (
 func (h *Host) keep() error {
 	ctx, stop := signal.NotifyContext(context.Background(), unix.SIGTERM, unix.SIGINT)
 	defer stop()
-	kept, err := lock.In(h.datadir).Wait(ctx, "host", "keeper", lock.Exclusive)
+	kept, err := datadir.Dir(h.datadir).Locks().Wait(ctx, datadir.LockHost, "keeper", lock.Exclusive)
 	if err != nil {
 		return err
 	}
 	defer kept.Release()
-	if err := h.clearUp(ctx); err != nil {
+	if err := h.cleanUp(ctx); err != nil {
 		return err
 	}
 	err = h.runManager(ctx)
-	return errors.Join(err, h.clearUp(context.WithoutCancel(ctx)))
+	return errors.Join(err, h.cleanUp(context.WithoutCancel(ctx)))
 }
 
 func (h *Host) runManager(ctx context.Context) error {
@@ -86,15 +87,15 @@ func (h *Host) runManager(ctx context.Context) error {
 	if err := os.WriteFile(h.file("pid"), []byte(strconv.Itoa(h.pid)+"\n"), 0o600); err != nil {
 		return err
 	}
-	if err := silence(); err != nil {
+	if err := discardStderr(); err != nil {
 		return err
 	}
 	h.inUse = h.awaitIdle(ctx, cgroups)
 	return nil
 }
 
-// silence points stderr at /dev/null.
-func silence() error {
+// discardStderr points stderr at /dev/null.
+func discardStderr() error {
 	null, err := os.OpenFile(os.DevNull, os.O_WRONLY, 0)
 	if err != nil {
 		return err
@@ -134,7 +135,7 @@ func (h *Host) awaitIdle(ctx context.Context, cgroups *tree.Root) *lock.Lock {
 		if _, err := os.Stat(h.UnitDir()); err != nil {
 			return nil // the data directory is gone, and with it every way to reach the manager
 		}
-		unused, err := lock.In(h.datadir).Try("host", "use", lock.Exclusive)
+		unused, err := datadir.Dir(h.datadir).Locks().Try(datadir.LockHost, "use", lock.Exclusive)
 		events, _ := cgroups.ReadFile(h.cgroup()+"/machine.slice/cgroup.events", 4096) // no slice, no containers
 		if err != nil || h.Pinned() || strings.Contains(string(events), "populated 1") {
 			busy = time.Now()
@@ -173,8 +174,8 @@ func openCgroups() (*tree.Root, error) {
 	return root, err
 }
 
-// clearUp removes what a manager that has ended leaves: its PID file and cgroups.
-func (h *Host) clearUp(ctx context.Context) error {
+// cleanUp removes what a manager that has ended leaves: its PID file and cgroups.
+func (h *Host) cleanUp(ctx context.Context) error {
 	cgroups, err := openCgroups()
 	if err != nil {
 		return err

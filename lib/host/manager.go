@@ -2,11 +2,10 @@ package host
 
 import (
 	"context"
-	"encoding/binary"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"io"
-	"math/rand/v2"
 	"os"
 	"os/exec"
 	"strings"
@@ -15,6 +14,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"sdme/lib/datadir"
 	"sdme/lib/fault"
 	"sdme/lib/lock"
 	"sdme/lib/txn"
@@ -61,8 +61,8 @@ func (h *Host) startManager(ctx context.Context) error {
 	if _, err := findPrograms(); err != nil {
 		return err
 	}
-	locks := lock.In(h.datadir)
-	starting, err := locks.Wait(ctx, "host", "start", lock.Exclusive)
+	locks := datadir.Dir(h.datadir).Locks()
+	starting, err := locks.Wait(ctx, datadir.LockHost, "start", lock.Exclusive)
 	if err != nil {
 		return err
 	}
@@ -70,7 +70,7 @@ func (h *Host) startManager(ctx context.Context) error {
 	if h.PID() != 0 {
 		return nil
 	}
-	if err := h.prepareFolder(); err != nil {
+	if err := h.prepareDirectory(); err != nil {
 		return err
 	}
 	report, reporter, err := os.Pipe()
@@ -88,16 +88,16 @@ func (h *Host) startManager(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	complaint, err := io.ReadAll(report)
+	stderr, err := io.ReadAll(report)
 	if err != nil || h.PID() == 0 {
-		_ = keeper.Wait() // its complaint says more
-		return fault.Errorf("PID 1 is not systemd here, and the embedded manager did not start: %s", strings.TrimSpace(string(complaint))).
+		_ = keeper.Wait() // its stderr says more
+		return fault.Errorf("PID 1 is not systemd here, and the embedded manager did not start: %s", strings.TrimSpace(string(stderr))).
 			Hint("it needs cgroup v2 and the right to make namespaces; in Docker, use --privileged")
 	}
 	return keeper.Process.Release()
 }
 
-func (h *Host) prepareFolder() error {
+func (h *Host) prepareDirectory() error {
 	for _, dir := range []string{"units", "journal"} {
 		if err := os.MkdirAll(h.file(dir), 0o700); err != nil {
 			return err
@@ -112,8 +112,7 @@ func (h *Host) prepareFolder() error {
 // NewMachineID returns a random version 4 UUID in the form of /etc/machine-id.
 func NewMachineID() string {
 	var id [16]byte
-	binary.BigEndian.PutUint64(id[:], rand.Uint64()) // which the kernel has seeded
-	binary.BigEndian.PutUint64(id[8:], rand.Uint64())
+	_, _ = rand.Read(id[:]) // it never fails
 	id[6], id[8] = id[6]&0x0f|0x40, id[8]&0x3f|0x80
 	return fmt.Sprintf("%x", id)
 }
@@ -139,10 +138,10 @@ func (h *Host) Down(ctx context.Context) error {
 	if _, err := os.Stat(h.file("pid")); err != nil {
 		return nil
 	}
-	kept, err := lock.In(h.datadir).Wait(ctx, "host", "keeper", lock.Exclusive)
+	kept, err := datadir.Dir(h.datadir).Locks().Wait(ctx, datadir.LockHost, "keeper", lock.Exclusive)
 	if err != nil {
 		return err
 	}
 	defer kept.Release()
-	return h.clearUp(ctx)
+	return h.cleanUp(ctx)
 }

@@ -46,7 +46,7 @@ func (h *Host) prepareNetworkd() error {
 	if _, err := os.Stat(h.Path(managerTarget)); err == nil {
 		return nil // the embedded manager's has only our files
 	}
-	if claim := network.ForeignClaim(network.NetworkdFolders()...); claim != "" {
+	if claim := network.ForeignClaim(network.NetworkdDirs()...); claim != "" {
 		return fault.Errorf("this network needs systemd-networkd on the host, but with %s that would also take over other links", claim).
 			Hint("remove that file, or start it yourself: systemctl enable --now systemd-networkd")
 	}

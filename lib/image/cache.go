@@ -38,8 +38,8 @@ func (c *Cache) blobPath(digest string) string {
 	return filepath.Join(c.dir, "blobs", strings.Replace(digest, ":", "/", 1))
 }
 
-// Folders lists those that files are staged in.
-func (c *Cache) Folders() []string {
+// Dirs lists those that files are staged in.
+func (c *Cache) Dirs() []string {
 	return []string{c.blobPath("sha256:"), c.blobPath("sha512:"), c.blobPath(packed), filepath.Join(c.dir, "tags")}
 }
 
@@ -111,7 +111,7 @@ func (c *Cache) Trim() (freed size.Bytes, err error) {
 			freed += size.Bytes(b.Size)
 		}
 	}
-	for _, dir := range c.Folders() {
+	for _, dir := range c.Dirs() {
 		_, failed := txn.Sweep(dir)
 		err = errors.Join(err, failed)
 	}

@@ -210,7 +210,7 @@ func unpackLayer(ctx context.Context, into *archive.Unpacker, r io.Reader) error
 	return into.Layer(ctx, stream)
 }
 
-// blame replaces a decoder's complaint with its cause, if the layer is damaged.
+// blame replaces a decoder's stderr with its cause, if the layer is damaged.
 func (img *Image) blame(ctx context.Context, layer blob, err error) error {
 	if hint, _ := fault.Explain(err); hint != "" || ctx.Err() != nil || errors.As(err, new(*os.PathError)) {
 		return err

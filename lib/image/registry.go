@@ -20,7 +20,7 @@ import (
 	"github.com/google/go-containerregistry/pkg/v1/types"
 
 	"sdme/lib/config"
-	"sdme/lib/container"
+	"sdme/lib/datadir"
 	"sdme/lib/fault"
 	"sdme/lib/fetch"
 	"sdme/lib/progress"
@@ -29,7 +29,7 @@ import (
 // Registries pulls and pushes images.
 type Registries struct {
 	Config *config.Config
-	Notes  container.Notes
+	Notes  datadir.Notes
 	// Scratch is a folder for downloads when the cache is off.
 	Scratch string
 	// Fresh asks the registry what a tag means now, however lately it was asked.

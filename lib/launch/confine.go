@@ -5,17 +5,17 @@ import (
 	"strconv"
 
 	"sdme/lib/cli"
-	"sdme/lib/container"
 	"sdme/lib/fault"
 	"sdme/lib/network"
+	"sdme/lib/spec"
 )
 
 // RegisterLimits declares the flags of the limits.
-func RegisterLimits(f *cli.Flags, l *container.Limits) {
+func RegisterLimits(f *cli.Flags, l *spec.Limits) {
 	f.Func("memory", "allow `SIZE` of memory, and no swap", l.Memory.Set)
 	RegisterDisk(f, l)
 	f.Func("cpus", "allow the time of `N` processors, such as 0.5", func(value string) (err error) {
-		l.CPUs, err = container.ParseCPUs(value)
+		l.CPUs, err = spec.ParseCPUs(value)
 		return err
 	})
 	f.Func("cpu-weight", "give it the share `W`, from 1 to 10000, of busy processors (others have 100)", func(value string) (err error) {
@@ -27,7 +27,7 @@ func RegisterLimits(f *cli.Flags, l *container.Limits) {
 }
 
 // RegisterDisk declares --disk.
-func RegisterDisk(f *cli.Flags, l *container.Limits) {
+func RegisterDisk(f *cli.Flags, l *spec.Limits) {
 	f.Func("disk", "keep its changes on a disk of its own, of `SIZE`", l.Disk.Set)
 }
 
@@ -51,30 +51,30 @@ func (o *Options) RegisterConfinement(f *cli.Flags, usual string) {
 }
 
 // harden applies the bundles.
-func (o *Options) harden(env *cli.Env, spec *container.Spec) error {
+func (o *Options) harden(env *cli.Env, settings *spec.Spec) error {
 	if !o.hardened && !o.strict {
 		return nil
-	} else if spec.Nested {
+	} else if settings.Nested {
 		return fault.Usagef("--nested needs the rights that --hardened and --strict take away")
 	}
-	if err := spec.Validate(); err != nil {
+	if err := settings.Validate(); err != nil {
 		return fault.Usagef("%w", err)
 	}
-	asked := spec.Security
-	spec.Harden(env.Config.HardenedDropCaps, o.strict)
+	asked := settings.Security
+	settings.Harden(env.Config.HardenedDropCaps, o.strict)
 	if o.flags.Given("no-new-privileges") {
-		spec.NoNewPrivileges = asked.NoNewPrivileges
+		settings.NoNewPrivileges = asked.NoNewPrivileges
 	}
 	if o.flags.Given("apparmor-profile") {
-		spec.AppArmorProfile = asked.AppArmorProfile
+		settings.AppArmorProfile = asked.AppArmorProfile
 	}
-	if spec.IsClone() && !spec.Kube && spec.NoNewPrivileges {
+	if settings.IsClone() && !settings.Kube && settings.NoNewPrivileges {
 		env.Progressf("this clone is hardened: sudo gains no rights in it, and it has no network but what flags give it")
 	}
 	return nil
 }
 
-func registerNetwork(f *cli.Flags, n *container.Network) {
+func registerNetwork(f *cli.Flags, n *spec.Network) {
 	f.Bool(&n.Private, "private-network", "give it only a loopback of its own")
 	f.Bool(&n.Veth, "network-veth", "give it a link to the host, with DHCP and NAT")
 	f.String(&n.Zone, "network-zone", "link it to the containers and pods of `ZONE`, which find it by name")

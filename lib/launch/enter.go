@@ -37,7 +37,7 @@ func (e *Entry) Register(f *cli.Flags) {
 func (e *Entry) Run(ctx context.Context, env *cli.Env, c *container.Container) error {
 	if e.OCI.Given() {
 		var err error
-		if err = e.OCI.Settle(env, c); err == nil {
+		if err = e.OCI.TakeAppName(env, c); err == nil {
 			e.App, err = c.ChooseApp(e.OCI.Name)
 		}
 		if err != nil {

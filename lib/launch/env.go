@@ -7,7 +7,7 @@ import (
 	"strings"
 
 	"sdme/lib/cli"
-	"sdme/lib/container"
+	"sdme/lib/spec"
 	"sdme/lib/text"
 )
 
@@ -15,7 +15,7 @@ import (
 func RegisterEnv(f *cli.Flags, env *[]string) {
 	f.Func("e, env", "set a variable, as `K=V`", func(variable string) error {
 		*env = append(*env, variable)
-		return container.CheckEnv(variable)
+		return spec.CheckEnv(variable)
 	})
 	f.Func("env-file", "set the variables in `FILE`, one K=V a line", func(path string) error {
 		variables, err := ReadEnvFile(path)
@@ -49,7 +49,7 @@ func ReadEnvFile(path string) ([]string, error) {
 		} else if !assigned {
 			variable = key
 		}
-		if err := container.CheckEnv(variable); err != nil {
+		if err := spec.CheckEnv(variable); err != nil {
 			return nil, fmt.Errorf("%s:%d: %w", path, i+1, err)
 		}
 		variables = append(variables, variable)
@@ -76,6 +76,6 @@ func envValue(s string) (value string, closed bool) {
 func ProxyVariables() []string {
 	return slices.DeleteFunc(os.Environ(), func(variable string) bool {
 		key, _, _ := strings.Cut(variable, "=")
-		return !strings.HasSuffix(strings.ToLower(key), "_proxy") || container.CheckEnv(variable) != nil
+		return !strings.HasSuffix(strings.ToLower(key), "_proxy") || spec.CheckEnv(variable) != nil
 	})
 }

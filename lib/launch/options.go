@@ -10,11 +10,12 @@ import (
 	"sdme/lib/cli"
 	"sdme/lib/container"
 	"sdme/lib/fault"
+	"sdme/lib/spec"
 )
 
 // Options are the flags that describe a new container.
 type Options struct {
-	Spec container.Spec
+	Spec spec.Spec
 	Boot container.Boot
 
 	flags            *cli.Flags
@@ -38,7 +39,7 @@ func (o *Options) Register(f *cli.Flags) {
 	f.List(&s.OpaqueDirs, "o, overlayfs-opaque-dirs", "let the folders `A,B` start empty, besides host_rootfs_opaque_dirs in a clone")
 	f.List(&s.Masked, "masked-services", "mask the units `A,B`, in place of default_create_masked_services")
 	f.Func("b, bind", "show a path of the host inside, as `HOST:CONT[:ro]`", func(value string) error {
-		bind, err := container.ParseBind(value)
+		bind, err := spec.ParseBind(value)
 		s.Binds = append(s.Binds, bind)
 		return err
 	})
@@ -60,35 +61,35 @@ func RegisterBoot(f *cli.Flags, boot *container.Boot) {
 
 // Create makes the container that the flags and an optional name describe.
 func (o *Options) Create(ctx context.Context, env *cli.Env, args []string) (*container.Container, error) {
-	spec := o.Spec
+	settings := o.Spec
 	if len(args) > 0 {
-		if spec.Name != "" && spec.Name != args[0] {
-			return nil, fault.Usagef("the name is given twice: %q and %q", args[0], spec.Name)
+		if settings.Name != "" && settings.Name != args[0] {
+			return nil, fault.Usagef("the name is given twice: %q and %q", args[0], settings.Name)
 		}
-		spec.Name = args[0]
+		settings.Name = args[0]
 	}
 	// An empty variable in a script must not turn into a clone of the host, or any name.
-	if spec.Rootfs == "" && o.flags.Given("fs") || spec.Name == "" && (len(args) > 0 || o.flags.Given("name")) {
+	if settings.Rootfs == "" && o.flags.Given("fs") || settings.Name == "" && (len(args) > 0 || o.flags.Given("name")) {
 		return nil, fault.Usagef("a name is empty")
 	}
-	if err := o.app.apply(env, o.flags, &spec); err != nil {
+	if err := o.app.apply(env, o.flags, &settings); err != nil {
 		return nil, err
 	}
-	if err := o.Complete(env, &spec); err != nil {
+	if err := o.Complete(env, &settings); err != nil {
 		return nil, err
 	}
-	return env.Containers.Create(ctx, spec)
+	return env.Containers.Create(ctx, settings)
 }
 
 // Complete adds what the configuration and the bundles say to a Spec.
-func (o *Options) Complete(env *cli.Env, spec *container.Spec) error {
-	if spec.IsClone() {
-		spec.OpaqueDirs = slices.Concat(env.Config.HostOpaqueDirs, spec.OpaqueDirs)
+func (o *Options) Complete(env *cli.Env, settings *spec.Spec) error {
+	if settings.IsClone() {
+		settings.OpaqueDirs = slices.Concat(env.Config.HostOpaqueDirs, settings.OpaqueDirs)
 	}
 	if !o.flags.Given("masked-services") {
-		spec.Masked = env.Config.MaskedServices
+		settings.Masked = env.Config.MaskedServices
 	}
-	return o.harden(env, spec)
+	return o.harden(env, settings)
 }
 
 // StartOrRemove boots a container that is of no use unless it boots.

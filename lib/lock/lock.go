@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"time"
 
@@ -33,8 +34,8 @@ var ErrBusy = errors.New("in use")
 // has one follows, so a verb that frees space may go on without.
 var ErrNoRoom = unix.ENOSPC
 
-// patience covers holders that need a lock for a moment only.
-const patience = time.Second
+// timeout covers holders that need a lock for a moment only.
+const timeout = time.Second
 
 // Lock is a held lock.
 type Lock struct{ file *os.File }
@@ -49,7 +50,7 @@ func (d Dir) path(kind, name string) string { return filepath.Join(string(d), ki
 
 // Take locks a named thing, or says who has it.
 func (d Dir) Take(ctx context.Context, kind, name string, mode Mode) (*Lock, error) {
-	brief, cancel := context.WithTimeout(ctx, patience)
+	brief, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	l, err := d.Wait(brief, kind, name, mode)
 	if errors.Is(err, context.DeadlineExceeded) && ctx.Err() == nil {
@@ -197,4 +198,20 @@ func describe(cmdline string) string {
 		}
 	}
 	return text.Printable(strings.Join(words[:min(len(words), 8)], " "))
+}
+
+// Set is a number of held locks that are released together.
+type Set []*Lock
+
+// Add takes the results of Take, Wait or Try, keeps the lock, and returns the error.
+func (s *Set) Add(l *Lock, err error) error {
+	*s = append(*s, l)
+	return err
+}
+
+// Release releases every lock, the last one first.
+func (s *Set) Release() {
+	for _, l := range slices.Backward(*s) {
+		l.Release()
+	}
 }

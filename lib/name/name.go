@@ -62,9 +62,9 @@ func Candidates(random *rand.Rand) iter.Seq[string] {
 	}
 }
 
-// InFolder lists, in order, the entries of a folder that are valid names. A
+// InDirectory lists, in order, the entries of a folder that are valid names. A
 // folder that is not there has none.
-func InFolder(dir string) (names []string, err error) {
+func InDirectory(dir string) (names []string, err error) {
 	entries, err := os.ReadDir(dir)
 	if errors.Is(err, os.ErrNotExist) {
 		return nil, nil
@@ -77,8 +77,8 @@ func InFolder(dir string) (names []string, err error) {
 	return names, err
 }
 
-// Hash is for names that follow from a longer one. Like Random, it does without package
-// crypto, which would add a twelfth to every tool.
+// Hash returns eight bytes from which to derive a short name for a longer one. Stored directory
+// names and running interfaces depend on its result, so it must never change.
 func Hash(s string) []byte {
 	h := fnv.New64a()
 	h.Write([]byte(s))

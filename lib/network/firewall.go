@@ -7,18 +7,18 @@ import (
 	"time"
 )
 
-// Obstacle names the firewall that will drop containers' traffic, and what to do
+// FirewallProblem names the firewall that will drop containers' traffic, and what to do
 // about it, or is empty.
-func Obstacle(ctx context.Context) string {
+func FirewallProblem(ctx context.Context) string {
 	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
 	defer cancel()
 	// What cannot be listed is taken not to be there.
 	nft, _ := exec.CommandContext(ctx, "nft", "--terse", "list", "ruleset").Output()
 	iptables, _ := exec.CommandContext(ctx, "iptables", "-S").Output()
-	return obstacle(string(nft) + string(iptables))
+	return problem(string(nft) + string(iptables))
 }
 
-func obstacle(rules string) string {
+func problem(rules string) string {
 	var dropsForwarding, dropsInput bool
 	for line := range strings.Lines(rules) {
 		drops := strings.Contains(line, "policy drop") || strings.HasPrefix(line, "-P ") && strings.Contains(line, "DROP")

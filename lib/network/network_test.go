@@ -51,7 +51,7 @@ func TestObstacle(t *testing.T) {
 		"\t\ttype filter hook input priority filter; policy drop;\n":          "the host's firewall",
 		"\t\ttype nat hook postrouting priority srcnat + 1; policy accept;\n": "",
 	} {
-		if got := obstacle(rules); !strings.HasPrefix(got, want) || want == "" && got != "" {
+		if got := problem(rules); !strings.HasPrefix(got, want) || want == "" && got != "" {
 			t.Errorf("%q: got %q", rules, got)
 		}
 	}

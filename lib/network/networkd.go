@@ -48,7 +48,7 @@ func isHarmless(network string) bool {
 	})
 }
 
-// NetworkdFolders are where systemd-networkd looks, in order of precedence.
-func NetworkdFolders() []string {
+// NetworkdDirs are where systemd-networkd looks, in order of precedence.
+func NetworkdDirs() []string {
 	return []string{"/etc/systemd/network", "/run/systemd/network", "/usr/local/lib/systemd/network", "/usr/lib/systemd/network"}
 }

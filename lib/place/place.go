@@ -89,19 +89,19 @@ func (p *Place) openContainer(ctx context.Context, store *container.Store, writa
 }
 
 func (p *Place) openRootfs(ctx context.Context, store *container.Store, writable bool) (func(), error) {
-	catalogue, mode := rootfs.Store{Containers: store}, lock.Shared
+	catalog, mode := rootfs.NewCatalog(store), lock.Shared
 	if writable {
 		mode = lock.Exclusive
 	}
-	held, err := catalogue.Lock(ctx, p.Rootfs, mode)
+	held, err := catalog.Lock(ctx, p.Rootfs, mode)
 	if err == nil && writable {
-		err = catalogue.CheckUnmounted(ctx, p.Rootfs)
+		err = catalog.CheckUnmounted(ctx, p.Rootfs)
 	}
-	if err == nil && writable && store.IsPacked(p.Rootfs) {
+	if err == nil && writable && catalog.IsPacked(p.Rootfs) {
 		err = fault.Errorf("%q is packed, and so read-only", p.Rootfs).Hint("copy into a container that is made from it, and commit that")
 	}
 	if err == nil {
-		p.Root, err = catalogue.Open(p.Rootfs)
+		p.Root, err = catalog.Open(p.Rootfs)
 	}
 	if err != nil {
 		held.Release()

@@ -76,7 +76,7 @@ func (p *Pod) fields() []state.Field {
 }
 
 // Dir is a pod's folder in the data directory.
-func (s Store) Dir(pod string) string { return filepath.Join(s.Config.Datadir, "pods", pod) }
+func (s Store) Dir(pod string) string { return datadir.Dir(s.Config.Datadir).Pod(pod) }
 
 // Handle identifies the pod that has a name now.
 func (s Store) Handle(pod string) datadir.Handle { return datadir.NewHandle(pod, s.Dir(pod)) }
@@ -92,7 +92,7 @@ func (p *Pod) HostLink() string {
 }
 
 // Names lists the pods in order.
-func (s Store) Names() ([]string, error) { return name.InFolder(s.Dir("")) }
+func (s Store) Names() ([]string, error) { return name.InDirectory(s.Dir("")) }
 
 func (s Store) missing(pod string) error {
 	if err := name.Check("pod", pod); err != nil {
@@ -128,7 +128,7 @@ func (s Store) Lock(ctx context.Context, pod string, mode lock.Mode) (*lock.Lock
 	if err := name.Check("pod", pod); err != nil {
 		return nil, err
 	}
-	held, err := lock.In(s.Config.Datadir).Take(ctx, "pods", pod, mode)
+	held, err := lock.In(s.Config.Datadir).Take(ctx, datadir.LockPod, pod, mode)
 	if err == nil {
 		if err = s.missing(pod); err != nil {
 			held.Release()
@@ -142,7 +142,7 @@ func (s Store) Create(ctx context.Context, pod string) (*Pod, *lock.Lock, error)
 	if err := name.Check("pod", pod); err != nil {
 		return nil, nil, err
 	}
-	held, err := lock.In(s.Config.Datadir).Take(ctx, "pods", pod, lock.Exclusive)
+	held, err := lock.In(s.Config.Datadir).Take(ctx, datadir.LockPod, pod, lock.Exclusive)
 	if err != nil {
 		return nil, nil, err
 	}

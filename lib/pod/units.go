@@ -93,7 +93,7 @@ func (p *Pod) Up(ctx context.Context) error {
 			return err
 		} else if unit.Active != "active" {
 			return fault.Errorf("pod %q did not come up:%s", p.Name, h.LogTail(ctx, began, name)).
-				Hint("%s", cmp.Or(network.Obstacle(ctx), "see: sdme host exec systemctl status "+name))
+				Hint("%s", cmp.Or(network.FirewallProblem(ctx), "see: sdme host exec systemctl status "+name))
 		}
 	}
 	return nil

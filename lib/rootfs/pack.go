@@ -9,12 +9,13 @@ import (
 	"strings"
 	"syscall"
 
+	"sdme/lib/datadir"
 	"sdme/lib/host"
 	"sdme/lib/text"
 )
 
 // Squash writes a folder's files into a new squashfs, at a level of zstd from 1 to 22.
-func (s Store) Squash(ctx context.Context, dir, file string, level int) error {
+func Squash(ctx context.Context, notes datadir.Notes, dir, file string, level int) error {
 	mksquashfs, err := host.Program("mksquashfs", "squashfs-tools")
 	if err != nil {
 		return err
@@ -33,7 +34,7 @@ func (s Store) Squash(ctx context.Context, dir, file string, level int) error {
 	if err != nil {
 		return fmt.Errorf("mksquashfs: %w%s", err, text.Indented(strings.Split(out, "\n")))
 	} else if strings.Contains(out, "posix_acl") {
-		s.Containers.Notes.Warnf("squashfs has no ACLs, so those are left out")
+		notes.Warnf("squashfs has no ACLs, so those are left out")
 	}
 	return os.Chmod(file, 0o600)
 }

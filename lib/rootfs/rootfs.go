@@ -1,18 +1,16 @@
-// Package rootfs is the catalogue of root filesystems that containers are made from.
+// Package rootfs is the catalog of root filesystems that containers are made from.
 package rootfs
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"os"
-	"path/filepath"
-	"time"
+	"slices"
 
 	"sdme/lib/app"
-	"sdme/lib/container"
 	"sdme/lib/datadir"
 	"sdme/lib/fault"
+	"sdme/lib/layer"
 	"sdme/lib/lock"
 	"sdme/lib/name"
 	"sdme/lib/state"
@@ -24,8 +22,49 @@ import (
 
 const kind = "root filesystem"
 
-// Store is the root filesystems of one data directory.
-type Store struct{ Containers *container.Store }
+// Environment is what a Catalog needs from the rest of sdme. A container.Store provides it.
+type Environment interface {
+	Data() datadir.Dir
+	Files() *layer.Files
+	// Prepare creates a directory of the data directory.
+	Prepare(dir string) error
+	// Up lists the containers that are running.
+	Up(ctx context.Context) ([]string, error)
+}
+
+// Catalog is the root filesystems of one data directory.
+type Catalog struct{ env Environment }
+
+// NewCatalog returns the catalog of an environment's data directory.
+func NewCatalog(env Environment) Catalog { return Catalog{env} }
+
+func (s Catalog) dir() string { return s.env.Data().Rootfs("") }
+
+func (s Catalog) metaPath(name string) string { return s.env.Data().RootfsMeta(name) }
+
+// Path is the directory of a root filesystem, or its file if it is packed.
+func (s Catalog) Path(name string) string { return s.env.Data().Rootfs(name) }
+
+// Tree returns a directory with a root filesystem's files. It mounts one that is packed.
+func (s Catalog) Tree(fs string) (string, error) { return s.env.Files().Open(s.Path(fs), false) }
+
+// IsPacked reports whether a root filesystem is a single squashfs file.
+func (s Catalog) IsPacked(fs string) bool { return layer.IsImageFile(s.Path(fs)) }
+
+// CheckUnmounted refuses to change a root filesystem that a running container has as its lower
+// layer, because what overlayfs would then show is undefined.
+func (s Catalog) CheckUnmounted(ctx context.Context, fs string) error {
+	index, err1 := usage.Scan(s.env.Data(), nil)
+	up, err2 := s.env.Up(ctx)
+	if err := errors.Join(err1, err2); err != nil {
+		return err
+	}
+	running := slices.DeleteFunc(index.Of(usage.Rootfs, fs).Names(usage.Container), func(name string) bool { return !slices.Contains(up, name) })
+	if len(running) > 0 {
+		return fault.Errorf("%q is mounted under %s", fs, text.And(running)).Hint("first run: sdme stop %s", text.Shell(running...))
+	}
+	return nil
+}
 
 // Meta is what is known of where a tree came from. A tree needs none.
 type Meta struct {
@@ -46,24 +85,17 @@ func (m *Meta) fields() []state.Field {
 	}
 }
 
-func (s Store) dir() string { return filepath.Join(s.Containers.Config.Datadir, "fs") }
-
-// Path is the folder of a root filesystem, or the file of a packed one. Containers.Tree has the files of both.
-func (s Store) Path(name string) string { return filepath.Join(s.dir(), name) }
-
-func (s Store) metaPath(name string) string { return filepath.Join(s.dir(), "."+name+".meta") }
-
 // Exists reports whether there is a root filesystem of this name.
-func (s Store) Exists(fs string) bool {
+func (s Catalog) Exists(fs string) bool {
 	_, err := os.Lstat(s.Path(fs))
 	return name.Check(kind, fs) == nil && err == nil
 }
 
 // Names lists the root filesystems in order.
-func (s Store) Names() ([]string, error) { return name.InFolder(s.dir()) }
+func (s Catalog) Names() ([]string, error) { return name.InDirectory(s.dir()) }
 
 // Meta reads what is known of a root filesystem.
-func (s Store) Meta(name string) (m Meta, err error) {
+func (s Catalog) Meta(name string) (m Meta, err error) {
 	if _, err = state.Read(s.metaPath(name), m.fields()...); tree.Absent(err) {
 		err = nil
 	}
@@ -71,31 +103,19 @@ func (s Store) Meta(name string) (m Meta, err error) {
 }
 
 // App describes the app that a root filesystem holds. It is nil for a system, and for none.
-func (s Store) App(fs string) (*app.Imported, error) {
+func (s Catalog) App(fs string) (*app.Imported, error) {
 	if !s.Exists(fs) {
 		return nil, nil
 	}
-	dir, err := s.Containers.Tree(fs)
+	dir, err := s.Tree(fs)
 	if err != nil {
 		return nil, err
 	}
 	return app.ReadImported(dir)
 }
 
-// Apps names the root filesystems whose apps run on a base.
-func (s Store) Apps(base string) (apps []string) {
-	index, _ := s.Usage() // what cannot be listed has no apps
-	return index.Of(usage.Rootfs, base).Names(usage.App)
-}
-
-// States names the virtual machines' kept disks that hold changes to a root filesystem.
-func (s Store) States(fs string) []string {
-	index, _ := s.Usage() // what cannot be listed has no states
-	return index.Of(usage.Rootfs, fs).Names(usage.VM)
-}
-
 // Usage finds out what depends on what, including the apps that run on each root filesystem.
-func (s Store) Usage() (*usage.Index, error) {
+func (s Catalog) Usage() (*usage.Index, error) {
 	names, unlisted := s.Names()
 	bases := map[string]string{}
 	for _, fs := range names {
@@ -103,16 +123,16 @@ func (s Store) Usage() (*usage.Index, error) {
 			bases[fs] = imported.Base
 		}
 	}
-	index, err := usage.Scan(s.Containers.Data(), bases)
+	index, err := usage.Scan(s.env.Data(), bases)
 	return index, errors.Join(unlisted, err)
 }
 
 // Lock locks a root filesystem that exists.
-func (s Store) Lock(ctx context.Context, fs string, mode lock.Mode) (*lock.Lock, error) {
+func (s Catalog) Lock(ctx context.Context, fs string, mode lock.Mode) (*lock.Lock, error) {
 	if err := name.Check(kind, fs); err != nil {
 		return nil, err
 	}
-	held, err := lock.In(s.Containers.Config.Datadir).Take(ctx, "fs", fs, mode)
+	held, err := s.env.Data().Locks().Take(ctx, datadir.LockRootfs, fs, mode)
 	if err != nil || s.Exists(fs) {
 		return held, err
 	}
@@ -125,20 +145,8 @@ func (s Store) Lock(ctx context.Context, fs string, mode lock.Mode) (*lock.Lock,
 	return nil, missing
 }
 
-// Users maps each root filesystem to the containers that are made from it.
-func (s Store) Users() (map[string][]string, error) {
-	containers, err := s.Containers.List()
-	users := map[string][]string{}
-	for _, c := range containers {
-		for _, fs := range c.RootFilesystems() {
-			users[fs] = append(users[fs], c.Name)
-		}
-	}
-	return users, err
-}
-
 // checkUnused refuses to remove or replace a root filesystem that anything depends on.
-func (s Store) checkUnused(name string) error {
+func (s Catalog) checkUnused(name string) error {
 	index, err := s.Usage()
 	if err != nil {
 		return err
@@ -147,15 +155,10 @@ func (s Store) checkUnused(name string) error {
 }
 
 // Handle identifies the root filesystem that has a name now.
-func (s Store) Handle(name string) datadir.Handle { return datadir.NewHandle(name, s.Path(name)) }
-
-// Remove deletes a root filesystem that no container or app uses.
-func (s Store) Remove(ctx context.Context, name string) error {
-	return s.RemoveExact(ctx, s.Handle(name))
-}
+func (s Catalog) Handle(name string) datadir.Handle { return datadir.NewHandle(name, s.Path(name)) }
 
 // RemoveExact deletes a root filesystem that nothing depends on, unless another has taken its name.
-func (s Store) RemoveExact(ctx context.Context, fs datadir.Handle) error {
+func (s Catalog) RemoveExact(ctx context.Context, fs datadir.Handle) error {
 	name := fs.Name
 	held, err := s.Lock(ctx, name, lock.Exclusive)
 	if err != nil && !(errors.Is(err, lock.ErrNoRoom) && s.Exists(name)) {
@@ -174,124 +177,17 @@ func (s Store) RemoveExact(ctx context.Context, fs datadir.Handle) error {
 	return txn.Discard(s.Path(name))
 }
 
-// Draft is a root filesystem in the making. Its name is locked, and nothing of
-// it shows until Commit.
-type Draft struct {
-	store  Store
-	name   string
-	held   *lock.Lock
-	staged *txn.Txn
-}
-
-// Begin starts a draft. Replace allows it to take the place of one that is not in use.
-func (s Store) Begin(ctx context.Context, fs, work string, replace bool) (*Draft, error) {
-	if err := name.Check(kind, fs); err != nil {
-		return nil, err
-	}
-	if err := s.Containers.Prepare("fs"); err != nil {
-		return nil, err
-	}
-	held, err := lock.In(s.Containers.Config.Datadir).Take(ctx, "fs", fs, lock.Exclusive)
-	if err != nil {
-		return nil, err
-	}
-	d := &Draft{store: s, name: fs, held: held}
-	if s.Exists(fs) && !replace {
-		err = fault.Errorf("root filesystem %q already exists", fs).Hint("choose another name, or replace it with -f")
-	} else if s.Exists(fs) {
-		err = s.checkUnused(fs)
-	}
-	if err == nil {
-		d.staged, err = txn.Begin(s.Path(fs), work)
-	}
-	if err != nil {
-		held.Release()
-		return nil, err
-	}
-	return d, nil
-}
-
-// Revise starts a draft that takes the place of a root filesystem with the same files, so that its containers can stay.
-func (s Store) Revise(ctx context.Context, fs, work string) (d *Draft, err error) {
-	d = &Draft{store: s, name: fs}
-	if d.held, err = s.Lock(ctx, fs, lock.Exclusive); err != nil {
-		return nil, err
-	}
-	if err = s.CheckUnmounted(ctx, fs); err == nil {
-		d.staged, err = txn.Begin(s.Path(fs), work)
-	}
-	if err != nil {
-		d.held.Release()
-		return nil, err
-	}
-	return d, nil
-}
-
-// Dir is a folder to work in, on the filesystem where the result belongs.
-func (d *Draft) Dir() string { return d.staged.Path }
-
-// Commit makes a tree that lies in Dir the root filesystem.
-func (d *Draft) Commit(ctx context.Context, root string, meta Meta) error {
-	if err := d.staged.Sync(); err != nil {
-		return err
-	}
-	if err := context.Cause(ctx); err != nil {
-		return err
-	}
-	meta.Created = cmp.Or(meta.Created, time.Now().Unix())
-	pending := filepath.Join(d.Dir(), "meta")
-	if err := (state.File{}).Write(pending, meta.fields()...); err != nil {
-		return err
-	}
-	// A crash from here on may leave a tree with no record, but never with another's.
-	if old, _ := d.store.Meta(d.name); old.Created != meta.Created || old.Digest != meta.Digest || old.ImageConfig != meta.ImageConfig {
-		if err := tree.RemoveAll(d.store.metaPath(d.name)); err != nil {
-			return err
-		}
-	}
-	if err := d.staged.Place(root); err != nil {
-		return err
-	}
-	return txn.Move(pending, d.store.metaPath(d.name))
-}
-
-// Close removes what is left in Dir, and unlocks the name.
-func (d *Draft) Close() {
-	d.staged.Abort()
-	d.held.Release()
-}
-
 // LockBase locks a root filesystem for apps to run on.
-func (s Store) LockBase(ctx context.Context, fs string) (*lock.Lock, error) {
+func (s Catalog) LockBase(ctx context.Context, fs string) (*lock.Lock, error) {
 	if imported, _ := s.App(fs); imported != nil {
 		return nil, fault.Errorf("%q is an app, and cannot be the base of another", fs).Hint("choose a distribution; see: sdme fs ls")
 	}
 	return s.Lock(ctx, fs, lock.Shared)
 }
 
-// CheckUnmounted refuses a lower layer that is in use: what an overlay then
-// shows is undefined.
-func (s Store) CheckUnmounted(ctx context.Context, fs string) error {
-	users, err1 := s.Users()
-	status, err2 := s.Containers.Statuses(ctx)
-	if err := errors.Join(err1, err2); err != nil {
-		return err
-	}
-	var running []string
-	for _, user := range users[fs] {
-		if status(user).Up() {
-			running = append(running, user)
-		}
-	}
-	if len(running) > 0 {
-		return fault.Errorf("%q is mounted under %s", fs, text.And(running)).Hint("first run: sdme stop %s", text.Shell(running...))
-	}
-	return nil
-}
-
 // Open opens the files of a root filesystem that is locked.
-func (s Store) Open(fs string) (*tree.Root, error) {
-	dir, err := s.Containers.Tree(fs)
+func (s Catalog) Open(fs string) (*tree.Root, error) {
+	dir, err := s.Tree(fs)
 	if err != nil {
 		return nil, err
 	}

@@ -18,8 +18,8 @@ import (
 // A transient unit takes most of a short command's time. So the first exec also leaves an
 // agent in the container for a while, and those that follow go through that.
 
-// suitsAgent is false where a command needs what only systemd has: PAM, or the name service.
-func (p *process) suitsAgent() bool { return !p.Login && p.account.local && p.group == "" && !p.TTY }
+// canUseAgent is false where a command needs what only systemd has: PAM, or the name service.
+func (p *process) canUseAgent() bool { return !p.Login && p.account.local && p.group == "" && !p.TTY }
 
 // viaAgent reports false, and has done nothing, if no agent is there to run the command.
 func viaAgent(ctx context.Context, c *container.Container, cmd Command) (code int, done bool, err error) {
@@ -29,7 +29,7 @@ func viaAgent(ctx context.Context, c *container.Container, cmd Command) (code in
 	}
 	defer leader.Close()
 	p, err := plan(leader.Root, cmd)
-	if err != nil || !p.suitsAgent() {
+	if err != nil || !p.canUseAgent() {
 		return 0, false, nil
 	}
 	agent, err := app.Dial(leader.Root, app.CommandSocket())
@@ -56,8 +56,8 @@ func viaAgent(ctx context.Context, c *container.Container, cmd Command) (code in
 	return code, true, err
 }
 
-// summonAgent starts one if it can. If not, later commands are as slow as this one.
-func summonAgent(ctx context.Context, bus *systemd.Conn) {
+// startAgent starts one if it can. If not, later commands are as slow as this one.
+func startAgent(ctx context.Context, bus *systemd.Conn) {
 	path, installed := toolset.Find("agent")
 	if !installed {
 		return

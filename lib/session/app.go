@@ -7,6 +7,7 @@ import (
 	"sdme/lib/app"
 	"sdme/lib/container"
 	"sdme/lib/fault"
+	"sdme/lib/pid1"
 )
 
 // runInApp has the app's agent run the command, which is then in the app's sandbox by inheritance.
@@ -29,7 +30,7 @@ func runInApp(ctx context.Context, c *container.Container, cmd Command) (int, er
 	return call(ctx, agent, leader, cmd, app.Request{Argv: cmd.Argv, Env: cmd.environment(), User: cmd.User, Dir: cmd.Dir, TTY: cmd.TTY})
 }
 
-func call(ctx context.Context, agent *app.Client, leader *container.Leader, cmd Command, request app.Request) (code int, err error) {
+func call(ctx context.Context, agent *app.Client, leader *pid1.Leader, cmd Command, request app.Request) (code int, err error) {
 	relay, err := cmd.relay(leader)
 	if err != nil {
 		return 0, err

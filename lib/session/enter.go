@@ -21,6 +21,7 @@ import (
 	"sdme/lib/container"
 	"sdme/lib/fault"
 	"sdme/lib/host"
+	"sdme/lib/pid1"
 	"sdme/lib/terminal"
 )
 
@@ -42,14 +43,14 @@ type entry struct {
 // enter runs the command without the container's help. A Go program has threads,
 // and so cannot join a user or time namespace: nsenter does that, and then runs a
 // copy of this program, which takes on the leader's limits.
-func (p *process) enter(ctx context.Context, store *container.Store, leader *container.Leader, relay *terminal.Relay, profile string) (int, error) {
+func (p *process) enter(ctx context.Context, store *container.Store, leader *pid1.Leader, relay *terminal.Relay, profile string) (int, error) {
 	a := p.account
 	if !a.local {
 		return 0, fault.Errorf("%q is not in the container's /etc/passwd", p.User).Hint("use --user root")
 	}
 	capabilities, err := strconv.ParseUint(leader.Field("CapBnd"), 16, 64)
 	if err != nil {
-		return 0, container.ErrNotRunning
+		return 0, pid1.ErrNotRunning
 	}
 	env := append([]string{"PATH=" + app.DefaultPath, "HOME=" + a.Home, "USER=" + a.Name, "LOGNAME=" + a.Name, "SHELL=" + a.Shell}, p.Env...)
 	settings, err := json.Marshal(entry{

@@ -8,7 +8,7 @@ import (
 	"syscall"
 	"time"
 
-	"sdme/lib/container"
+	"sdme/lib/pid1"
 	"sdme/lib/systemd"
 	"sdme/lib/tree"
 )
@@ -18,7 +18,7 @@ const guardStage = "--sdme-guard-stage"
 
 // guard starts a process that stops the unit if this one is killed. systemd has
 // no way to tie a unit to a client. Call dismiss when the unit is over.
-func guard(leader *container.Leader, unit string) (dismiss func(), err error) {
+func guard(leader *pid1.Leader, unit string) (dismiss func(), err error) {
 	root, err := os.Open(leader.Root.Path())
 	if err != nil {
 		return nil, err

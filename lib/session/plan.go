@@ -14,8 +14,9 @@ import (
 	"github.com/moby/sys/user"
 
 	"sdme/lib/app"
-	"sdme/lib/container"
 	"sdme/lib/fault"
+	"sdme/lib/pid1"
+	"sdme/lib/spec"
 	"sdme/lib/terminal"
 	"sdme/lib/text"
 	"sdme/lib/tree"
@@ -80,14 +81,14 @@ func (c Command) environment() []string {
 	}
 	inherited := []string{"TERM=xterm"}
 	for _, name := range []string{"TERM", "COLORTERM", "NO_COLOR"} {
-		if variable := name + "=" + os.Getenv(name); os.Getenv(name) != "" && container.CheckEnv(variable) == nil {
+		if variable := name + "=" + os.Getenv(name); os.Getenv(name) != "" && spec.CheckEnv(variable) == nil {
 			inherited = append(inherited, variable)
 		}
 	}
 	return app.Merge(inherited, c.Env)
 }
 
-func (c Command) relay(leader *container.Leader) (*terminal.Relay, error) {
+func (c Command) relay(leader *pid1.Leader) (*terminal.Relay, error) {
 	if c.TTY {
 		return terminal.NewRelay(c.Streams, leader.Root, leader.RootID)
 	}

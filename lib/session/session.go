@@ -10,6 +10,7 @@ import (
 
 	"sdme/lib/container"
 	"sdme/lib/fault"
+	"sdme/lib/pid1"
 	"sdme/lib/systemd"
 	"sdme/lib/terminal"
 )
@@ -81,12 +82,12 @@ func Run(ctx context.Context, store *container.Store, c *container.Container, cm
 
 // connect reaches the container's bus, and waits for it while the container
 // boots. With a leader but no bus, the error says what is wrong with the bus.
-func connect(ctx context.Context, store *container.Store, c *container.Container, impatient bool) (*container.Leader, *systemd.Conn, error) {
-	patience, answerWithin := store.Config.BootTimeout, 25*time.Second
-	if impatient {
-		patience, answerWithin = 5*time.Second, 5*time.Second
+func connect(ctx context.Context, store *container.Store, c *container.Container, giveUpEarly bool) (*pid1.Leader, *systemd.Conn, error) {
+	timeout, answerWithin := store.Config.BootTimeout, 25*time.Second
+	if giveUpEarly {
+		timeout, answerWithin = 5*time.Second, 5*time.Second
 	}
-	for deadline := time.Now().Add(patience); ; time.Sleep(10 * time.Millisecond) {
+	for deadline := time.Now().Add(timeout); ; time.Sleep(10 * time.Millisecond) {
 		leader, err := c.Leader(ctx)
 		if err == nil {
 			var bus *systemd.Conn
@@ -103,7 +104,7 @@ func connect(ctx context.Context, store *container.Store, c *container.Container
 	}
 }
 
-func dial(ctx context.Context, leader *container.Leader, timeout time.Duration) (*systemd.Conn, error) {
+func dial(ctx context.Context, leader *pid1.Leader, timeout time.Duration) (*systemd.Conn, error) {
 	ctx, cancel := context.WithTimeoutCause(ctx, timeout, fmt.Errorf("no reply in %v", timeout))
 	defer cancel()
 	bus, err := leader.Dial(ctx)

@@ -9,9 +9,9 @@ import (
 	"time"
 
 	"sdme/lib/app"
-	"sdme/lib/container"
 	"sdme/lib/fault"
 	"sdme/lib/name"
+	"sdme/lib/pid1"
 	"sdme/lib/systemd"
 	"sdme/lib/terminal"
 )
@@ -26,7 +26,7 @@ const (
 
 // runUnit has the container's own systemd run the command, which confines it
 // exactly as it does its services.
-func (p *process) runUnit(ctx context.Context, leader *container.Leader, bus *systemd.Conn, relay *terminal.Relay) (int, error) {
+func (p *process) runUnit(ctx context.Context, leader *pid1.Leader, bus *systemd.Conn, relay *terminal.Relay) (int, error) {
 	unit := "sdme-exec-" + name.Random() + ".service"
 	dismiss, err := guard(leader, unit)
 	if err != nil {
@@ -43,8 +43,8 @@ func (p *process) runUnit(ctx context.Context, leader *container.Leader, bus *sy
 		return 0, err
 	}
 	code, err := watch.Exit(ctx)
-	if err == nil && p.suitsAgent() {
-		summonAgent(ctx, bus)
+	if err == nil && p.canUseAgent() {
+		startAgent(ctx, bus)
 	}
 	if ctx.Err() != nil {
 		end(ctx, bus, watch, unit)
@@ -67,8 +67,8 @@ func (p *process) runUnit(ctx context.Context, leader *container.Leader, bus *sy
 func end(ctx context.Context, bus *systemd.Conn, watch *systemd.Watch, unit string) {
 	signal := fault.Signal(syscall.SIGTERM)
 	errors.As(context.Cause(ctx), &signal)
-	wait := func(patience time.Duration, act func(context.Context) error) error {
-		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), patience)
+	wait := func(timeout time.Duration, act func(context.Context) error) error {
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), timeout)
 		defer cancel()
 		if err := act(ctx); err != nil {
 			return err

@@ -19,10 +19,10 @@ func TestParse(t *testing.T) {
 func FuzzSizeSurvivesItsTextForm(f *testing.F) {
 	f.Add("1.5g")
 	f.Add("8388607.9TiB")
-	f.Fuzz(func(t *testing.T, spelt string) {
-		first, err := Parse(spelt)
+	f.Fuzz(func(t *testing.T, spelled string) {
+		first, err := Parse(spelled)
 		if second, again := Parse(first.String()); err == nil && (first < 0 || again != nil || second != first) {
-			t.Errorf("%q is %d, and then %d (%v)", spelt, first, second, again)
+			t.Errorf("%q is %d, and then %d (%v)", spelled, first, second, again)
 		}
 	})
 }

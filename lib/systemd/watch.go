@@ -13,7 +13,7 @@ import (
 // ErrDisconnected means that the bus went away during a wait.
 var ErrDisconnected = errors.New("the connection to systemd was lost")
 
-var errPatience = errors.New("the wait is over")
+var errWaitOver = errors.New("the wait is over")
 
 // Watch follows one unit by its signals. It begins before the unit is acted on,
 // so that none is missed.
@@ -78,11 +78,11 @@ func (w *Watch) Until(ctx context.Context, done func(Unit) bool) (Unit, error) {
 
 // Within is Until for a short while, after which it returns the unit as it is. A slow
 // answer from systemd is waited for, so the unit is always a true one.
-func (w *Watch) Within(ctx context.Context, patience time.Duration, done func(Unit) bool) (Unit, error) {
-	waiting, cancel := context.WithTimeoutCause(ctx, patience, errPatience)
+func (w *Watch) Within(ctx context.Context, timeout time.Duration, done func(Unit) bool) (Unit, error) {
+	waiting, cancel := context.WithTimeoutCause(ctx, timeout, errWaitOver)
 	defer cancel()
 	unit, err := w.until(ctx, waiting, done)
-	if errors.Is(err, errPatience) {
+	if errors.Is(err, errWaitOver) {
 		err = nil
 	}
 	return unit, err

@@ -8,9 +8,9 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Hurry is for a new tree that is synced at its end. Writeback starts along the
+// StartWriteback is for a new tree that is synced at its end. Writeback starts along the
 // way, and files are filled on another thread while the next ones are made.
-func (w *Writer) Hurry() {
+func (w *Writer) StartWriteback() {
 	w.disk.eager = true
 	w.later = &copier{jobs: make(chan copyJob, 64), done: make(chan struct{})}
 	go w.later.run(w)

@@ -39,14 +39,14 @@ func removeAt(dir int, name string) error {
 // removeEntry removes one name. Top is the outermost folder being removed.
 func removeEntry(dir int, name string, top, depth int) error {
 	unlink := func(flags int) error {
-		return despiteLocks(dir, name, depth > 0, func() error { return unix.Unlinkat(dir, name, flags) })
+		return despiteImmutable(dir, name, depth > 0, func() error { return unix.Unlinkat(dir, name, flags) })
 	}
 	err := unlink(0)
 	switch {
 	case err != unix.EISDIR:
 	case depth >= maxOpenDepth:
 		// What lies too deep moves to the top, where a later pass finds it.
-		err = despiteLocks(dir, name, true, func() error { return unix.Renameat(dir, name, top, "deep-"+fmt.Sprint(rand.Uint64())) })
+		err = despiteImmutable(dir, name, true, func() error { return unix.Renameat(dir, name, top, "deep-"+fmt.Sprint(rand.Uint64())) })
 	default:
 		for err = unlink(unix.AT_REMOVEDIR); err == unix.ENOTEMPTY; err = unlink(unix.AT_REMOVEDIR) {
 			if err := empty(dir, name, top, depth); err != nil {
@@ -104,29 +104,29 @@ func empty(parent int, name string, top, depth int) error {
 	return nil
 }
 
-// despiteLocks runs op, and once more without the immutable and append-only
+// despiteImmutable runs op, and once more without the immutable and append-only
 // flags if they were in the way. The parent loses them only if it goes too.
-func despiteLocks(dir int, name string, parentToo bool, op func() error) error {
+func despiteImmutable(dir int, name string, parentToo bool, op func() error) error {
 	if err := op(); err != unix.EPERM {
 		return err
 	}
 	if parentToo {
-		unlockInode(dir)
+		clearImmutable(dir)
 	}
 	if handle, err := openChild(dir, name, unix.O_PATH); err == nil {
 		defer unix.Close(handle)
 		if f, err := reopenRegular(handle, name); err == nil {
-			unlockInode(int(f.Fd()))
+			clearImmutable(int(f.Fd()))
 			f.Close()
 		} else if fd, err := openChild(dir, name, unix.O_RDONLY|unix.O_DIRECTORY); err == nil {
-			unlockInode(fd)
+			clearImmutable(fd)
 			unix.Close(fd)
 		}
 	}
 	return op()
 }
 
-func unlockInode(fd int) {
+func clearImmutable(fd int) {
 	const immutable, appendOnly = 0x10, 0x20
 	if flags, err := unix.IoctlGetUint32(fd, unix.FS_IOC_GETFLAGS); err == nil {
 		// If this fails, so does the removal, which says so.

@@ -18,9 +18,11 @@ import (
 // Writer makes entries into files under a root, exactly, whatever their paths
 // and the symlinks among them say.
 type Writer struct {
-	// Gentle is for a tree that is someone's: a file is replaced only once its
-	// successor is whole, a folder is never replaced, a symlink to a folder
-	// counts as that folder, and folders that exist keep their attributes.
+	// ReplaceAtomically is for writing into a tree that is in use. A file is replaced only once its
+	// new version is complete, a directory is never replaced, a symlink to a directory counts as that
+	// directory, and directories that exist keep their attributes.
+	ReplaceAtomically bool
+	// Deprecated: Use ReplaceAtomically.
 	Gentle bool
 	// Verbatim keeps the attributes that Xattrs leaves out, to copy an upper layer.
 	Verbatim bool
@@ -68,6 +70,8 @@ func NewWriter(root *Root) *Writer {
 	return &Writer{root: root, folders: &folder{}, dir: -1, Lost: map[string]bool{}, disk: disk{root: root}}
 }
 
+func (w *Writer) atomic() bool { return w.ReplaceAtomically || w.Gentle }
+
 // Close releases the writer, finished or not.
 func (w *Writer) Close() {
 	w.leave()
@@ -108,7 +112,7 @@ func (w *Writer) Add(e *Entry, content io.Reader) error {
 	if name == "/" {
 		if !e.IsDir() {
 			return pathError("write", e.Path, errors.New("the root must be a folder"))
-		} else if !w.Gentle {
+		} else if !w.atomic() {
 			w.folders.entry = e
 		}
 		return nil
@@ -125,9 +129,9 @@ func (w *Writer) Add(e *Entry, content io.Reader) error {
 	var err error
 	switch {
 	case e.IsDir() && e.LinkTo == "":
-		err = w.addFolder(e, base, real)
-	case w.Gentle:
-		err = w.addGently(e, base, content)
+		err = w.addDirectory(e, base, real)
+	case w.atomic():
+		err = w.addAtomically(e, base, content)
 	default:
 		if err = w.create(e, base, content); err == unix.EEXIST && !w.isLinked(e, base) {
 			if err = w.remove(base); err == nil {
@@ -144,15 +148,15 @@ func (w *Writer) Add(e *Entry, content io.Reader) error {
 	return err
 }
 
-func (w *Writer) addFolder(e *Entry, base, real string) error {
+func (w *Writer) addDirectory(e *Entry, base, real string) error {
 	err := unix.Mkdirat(w.dir, base, 0o700)
 	if err == unix.EEXIST {
 		var st unix.Stat_t
 		switch err = unix.Fstatat(w.dir, base, &st, unix.AT_SYMLINK_NOFOLLOW); {
 		case err != nil:
-		case w.Gentle && w.root.IsDir(real):
+		case w.atomic() && w.root.IsDir(real):
 			return nil
-		case w.Gentle:
+		case w.atomic():
 			return unix.ENOTDIR
 		case st.Mode&unix.S_IFMT != unix.S_IFDIR:
 			if err = w.remove(base); err == nil {
@@ -167,7 +171,7 @@ func (w *Writer) addFolder(e *Entry, base, real string) error {
 	return err
 }
 
-func (w *Writer) addGently(e *Entry, base string, content io.Reader) error {
+func (w *Writer) addAtomically(e *Entry, base string, content io.Reader) error {
 	temporary := fmt.Sprintf(".sdme-%x", rand.Uint64())
 	// A rename between two names of one file leaves both, so this always runs.
 	defer unix.Unlinkat(w.dir, temporary, 0) //nolint:errcheck // mostly it is gone
@@ -320,7 +324,7 @@ func Fill(dir string, produce func(Sink) error) (*Writer, error) {
 	defer root.Close()
 	w := NewWriter(root)
 	defer w.Close()
-	w.Hurry()
+	w.StartWriteback()
 	if err := produce(w.Add); err != nil {
 		return nil, err
 	}

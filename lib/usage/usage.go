@@ -85,7 +85,7 @@ func Scan(dir datadir.Dir, appBases map[string]string) (*Index, error) {
 	}
 	after, err3 := dir.ReplacedContainers()
 	x.addReplaced(after)
-	vms, err4 := name.InFolder(dir.VM(""))
+	vms, err4 := name.InDirectory(dir.VM(""))
 	for _, vm := range vms {
 		content, _ := text.ReadFile(filepath.Join(dir.VM(vm), "state")) // unreadable counts as empty
 		if x.add(User{Kind: VM, Name: vm}, Rootfs, state.Salvage(content, "ROOTFS", ',')) == 0 && datadir.Exists(dir.VM(vm)) {

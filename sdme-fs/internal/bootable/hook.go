@@ -19,16 +19,16 @@ func Run(ctx context.Context, env *cli.Env, dir string, commands []string) (err 
 	}
 	defer root.Close()
 	servers, _ := os.ReadFile("/etc/resolv.conf") // a host may have none
-	loans := map[string][]byte{"/etc/resolv.conf": servers}
+	standIns := map[string][]byte{"/etc/resolv.conf": servers}
 	if root.Exists("/usr/sbin/invoke-rc.d") {
-		loans["/usr/sbin/policy-rc.d"] = []byte("#!/bin/sh\nexit 101\n")
+		standIns["/usr/sbin/policy-rc.d"] = []byte("#!/bin/sh\nexit 101\n")
 	}
-	for path, content := range loans {
-		takeBack, failed := lend(root, path, content)
+	for path, content := range standIns {
+		restore, failed := replaceForNow(root, path, content)
 		if failed != nil {
 			return failed
 		}
-		defer func() { err = errors.Join(err, takeBack()) }()
+		defer func() { err = errors.Join(err, restore()) }()
 	}
 	box, err := newSandbox(ctx, env, dir)
 	if err != nil {
@@ -43,8 +43,8 @@ func Run(ctx context.Context, env *cli.Env, dir string, commands []string) (err 
 	return nil
 }
 
-// lend puts a file in the tree for a while, and keeps what was there aside.
-func lend(root *tree.Root, name string, content []byte) (takeBack func() error, err error) {
+// replaceForNow puts a file in the tree for a while, and keeps what was there aside.
+func replaceForNow(root *tree.Root, name string, content []byte) (restore func() error, err error) {
 	if err := root.MkdirAll(path.Dir(name)); err != nil {
 		return nil, err
 	}
@@ -56,7 +56,7 @@ func lend(root *tree.Root, name string, content []byte) (takeBack func() error, 
 	place := dir.Path() + "/" + base
 	aside := place + ".sdme-aside"
 	hadOne := os.Rename(place, aside) == nil
-	takeBack = func() error {
+	restore = func() error {
 		defer dir.Close()
 		err := dir.RemoveAll(base)
 		if hadOne && err == nil {
@@ -65,7 +65,7 @@ func lend(root *tree.Root, name string, content []byte) (takeBack func() error, 
 		return err
 	}
 	if err := dir.WriteFile(base, content, 0o755); err != nil {
-		return nil, errors.Join(err, takeBack())
+		return nil, errors.Join(err, restore())
 	}
-	return takeBack, nil
+	return restore, nil
 }

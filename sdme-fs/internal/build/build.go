@@ -22,6 +22,7 @@ import (
 	"sdme/lib/name"
 	"sdme/lib/rootfs"
 	"sdme/lib/session"
+	"sdme/lib/spec"
 	"sdme/lib/terminal"
 	"sdme/lib/text"
 	"sdme/lib/tree"
@@ -46,8 +47,8 @@ type Build struct {
 
 // Run builds and commits the root filesystem.
 func (b *Build) Run(ctx context.Context) error {
-	catalogue := rootfs.Store{Containers: b.Env.Containers}
-	base, err := catalogue.Meta(b.Base)
+	catalog := b.Env.Catalog
+	base, err := catalog.Meta(b.Base)
 	if err != nil {
 		return err
 	}
@@ -62,7 +63,7 @@ func (b *Build) Run(ctx context.Context) error {
 	for name := range b.File.Unused {
 		b.Env.Warnf("no ARG takes --build-arg %s", name)
 	}
-	keys, err := b.keys(ctx, catalogue, steps)
+	keys, err := b.keys(ctx, catalog, steps)
 	if err != nil {
 		return err
 	}
@@ -74,7 +75,7 @@ func (b *Build) Run(ctx context.Context) error {
 			b.Env.Warnf("%v", err)
 		}
 	}()
-	saved := newCheckpoint(b.Env.Config.Datadir, b.Name)
+	saved := &checkpoint{dir: b.Env.Containers.Data().Build(b.Name)}
 	if err := b.runSteps(ctx, steps, keys, saved); err != nil {
 		return err
 	}
@@ -97,7 +98,7 @@ func (b *Build) Run(ctx context.Context) error {
 }
 
 // keys has, for each step, a digest of all that its result depends on.
-func (b *Build) keys(ctx context.Context, catalogue rootfs.Store, steps []buildfile.Step) (keys []string, err error) {
+func (b *Build) keys(ctx context.Context, catalog rootfs.Catalog, steps []buildfile.Step) (keys []string, err error) {
 	sum := sha256.New()
 	// No write to a file leaves its change time alone.
 	fingerprint := tree.Walker{Shallow: true, Skip: func(path string, st *unix.Stat_t) bool {
@@ -108,7 +109,7 @@ func (b *Build) keys(ctx context.Context, catalogue rootfs.Store, steps []buildf
 		fmt.Fprintln(sum, st.Uid, st.Gid)
 		return false
 	}}
-	base, err := catalogue.Open(b.Base)
+	base, err := catalog.Open(b.Base)
 	if err != nil {
 		return nil, err
 	}
@@ -145,7 +146,7 @@ func (b *Build) createContainer(ctx context.Context) (err error) {
 			return err
 		}
 	}
-	b.box, err = b.Env.Containers.Create(ctx, container.Spec{
+	b.box, err = b.Env.Containers.Create(ctx, spec.Spec{
 		Name: box, Rootfs: b.Base, Ephemeral: true, KeepTmp: true, PreferUserns: true, Masked: b.Env.Config.MaskedServices,
 	})
 	return err

@@ -23,10 +23,6 @@ type checkpoint struct {
 	copied map[string][2]int64
 }
 
-func newCheckpoint(datadir, name string) *checkpoint {
-	return &checkpoint{dir: filepath.Join(datadir, "builds", name)}
-}
-
 func (c *checkpoint) statePath() string { return filepath.Join(c.dir, "state") }
 func (c *checkpoint) upper() string     { return filepath.Join(c.dir, "upper") }
 

@@ -34,12 +34,12 @@ func (b *Build) copy(ctx context.Context, root *tree.Root, step buildfile.Step) 
 	mode, _ := strconv.ParseUint(step.Chmod, 8, 12) // the plan has checked it
 	w := tree.NewWriter(root)
 	defer w.Close()
-	w.Gentle = true
-	intoFolder, count := root.IsDir(dest) || strings.HasSuffix(step.Dest, "/") || strings.HasSuffix(step.Dest, "/."), 0
+	w.ReplaceAtomically = true
+	intoDirectory, count := root.IsDir(dest) || strings.HasSuffix(step.Dest, "/") || strings.HasSuffix(step.Dest, "/."), 0
 	target := func(name string, isDir bool) (string, error) {
-		if count++; count > 1 && !intoFolder {
+		if count++; count > 1 && !intoDirectory {
 			return "", fault.Errorf("there are several sources, and %s is not a folder", step.Dest).Hint("end it with /")
-		} else if intoFolder && !isDir {
+		} else if intoDirectory && !isDir {
 			return path.Join(dest, name), nil
 		}
 		return dest, nil

@@ -8,8 +8,8 @@ import (
 	"slices"
 	"strings"
 
-	"sdme/lib/container"
 	"sdme/lib/fault"
+	"sdme/lib/spec"
 	"sdme/lib/text"
 )
 
@@ -100,7 +100,7 @@ func (f *File) declare(in Instruction, args, variables map[string]string) error 
 	words, err := expandWords(in.Text, variables)
 	for _, word := range words {
 		name, value, hasDefault := strings.Cut(word, "=")
-		if err := container.CheckEnv(name + "="); err != nil {
+		if err := spec.CheckEnv(name + "="); err != nil {
 			return err
 		}
 		if given, ok := f.given[name]; ok {

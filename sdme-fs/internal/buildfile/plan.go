@@ -10,9 +10,9 @@ import (
 	"strconv"
 	"strings"
 
-	v1 "github.com/google/go-containerregistry/pkg/v1"
+	"sdme/lib/spec"
 
-	"sdme/lib/container"
+	v1 "github.com/google/go-containerregistry/pkg/v1"
 )
 
 // Step is an instruction that changes files, with all that it depends on but
@@ -175,7 +175,7 @@ func (p *planner) setting(in Instruction, variables map[string]string) error {
 			c.Volumes = with(c.Volumes, word, struct{}{})
 		case in.Verb == "LABEL" && assigns && key != "":
 			c.Labels = with(c.Labels, key, value)
-		case in.Verb == "ENV" && assigns && container.CheckEnv(word) == nil:
+		case in.Verb == "ENV" && assigns && spec.CheckEnv(word) == nil:
 			c.Env = append(slices.DeleteFunc(c.Env, func(old string) bool { return strings.HasPrefix(old, key+"=") }), word)
 		case in.Verb == "EXPOSE" && isPort(word):
 			port, protocol, _ := strings.Cut(strings.ToLower(word), "/")

@@ -50,21 +50,21 @@ func OpenImage(ctx context.Context, env *cli.Env, name string, force bool) (*Sub
 
 func open(ctx context.Context, env *cli.Env, name string, force, narrow bool) (s *Subject, err error) {
 	s = &Subject{env: env, Edits: tree.Edits{}}
-	catalogue := rootfs.Store{Containers: env.Containers}
+	catalog := env.Catalog
 	fs, isRootfs := strings.CutPrefix(name, "fs:")
 	if isRootfs {
-		err = s.openRootfs(ctx, catalogue, fs)
+		err = s.openRootfs(ctx, catalog, fs)
 	} else if s.Container, err = env.Containers.Find(name); err == nil {
 		s.appOnly = narrow && s.Container.App != ""
 		fs, err = s.Container.Rootfs, s.openContainer(ctx, force)
-	} else if catalogue.Exists(name) {
+	} else if catalog.Exists(name) {
 		err = fault.Errorf("%w", err).Hint("the root filesystem of that name is written fs:%s", name)
 	}
 	if err == nil && fs != "" {
-		s.Meta, err = catalogue.Meta(fs)
+		s.Meta, err = catalog.Meta(fs)
 	}
 	if err == nil && narrow {
-		err = s.narrow(catalogue, fs)
+		err = s.narrow(catalog, fs)
 	}
 	if err != nil {
 		s.Close()
@@ -73,8 +73,8 @@ func open(ctx context.Context, env *cli.Env, name string, force, narrow bool) (s
 	return s, nil
 }
 
-func (s *Subject) narrow(catalogue rootfs.Store, fs string) (err error) {
-	if s.app, err = catalogue.App(fs); s.app == nil {
+func (s *Subject) narrow(catalog rootfs.Catalog, fs string) (err error) {
+	if s.app, err = catalog.App(fs); s.app == nil {
 		return err
 	}
 	root, err := s.Root.Sub(app.Root(s.app.Name))
@@ -84,20 +84,20 @@ func (s *Subject) narrow(catalogue rootfs.Store, fs string) (err error) {
 	return err
 }
 
-func (s *Subject) openRootfs(ctx context.Context, catalogue rootfs.Store, fs string) error {
-	held, err := catalogue.Lock(ctx, fs, lock.Shared)
+func (s *Subject) openRootfs(ctx context.Context, catalog rootfs.Catalog, fs string) error {
+	held, err := catalog.Lock(ctx, fs, lock.Shared)
 	if err != nil {
 		return err
 	}
 	s.release = append(s.release, held.Release)
-	dir, err := s.env.Containers.Tree(fs)
+	dir, err := s.env.Catalog.Tree(fs)
 	if err != nil {
 		return err
 	}
-	return s.openFolder(dir)
+	return s.openDirectory(dir)
 }
 
-func (s *Subject) openFolder(dir string) error {
+func (s *Subject) openDirectory(dir string) error {
 	root, err := tree.OpenRoot(dir)
 	if err == nil {
 		s.Root, s.release = root, append(s.release, func() { root.Close() })
@@ -139,10 +139,10 @@ func (s *Subject) Close() {
 	s.release = nil
 }
 
-// Anonymise leaves out the identity and the masks that sdme gave a container.
-func (s *Subject) Anonymise() (err error) {
+// RemoveIdentity leaves out the identity and the masks that sdme gave a container.
+func (s *Subject) RemoveIdentity() (err error) {
 	if s.Container != nil && !s.appOnly {
-		s.Edits, err = s.Container.Anonymous(s.Root)
+		s.Edits, err = s.Container.WithoutIdentity(s.Root)
 	}
 	return err
 }
@@ -176,7 +176,7 @@ func (s *Subject) run(ctx context.Context, commands []string, dir string) error 
 		return err
 	}
 	s.Edits, s.ids = tree.Edits{}, idmap.Range{}
-	return s.openFolder(dir)
+	return s.openDirectory(dir)
 }
 
 // walk gives sink the subject's files, with a bar.
@@ -209,7 +209,7 @@ func (s *Subject) CopyTo(ctx context.Context, dir string) (int64, error) {
 
 // Commit makes a container's files, less its identity, the content of a draft.
 func (s *Subject) Commit(ctx context.Context, draft *rootfs.Draft, meta rootfs.Meta) (err error) {
-	if err := s.Anonymise(); err != nil {
+	if err := s.RemoveIdentity(); err != nil {
 		return err
 	}
 	dir := draft.Dir() + "/root"

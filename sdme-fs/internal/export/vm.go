@@ -14,10 +14,10 @@ import (
 	"github.com/GehirnInc/crypt/sha512_crypt"
 	"golang.org/x/sys/unix"
 
-	"sdme/lib/container"
 	"sdme/lib/fault"
 	"sdme/lib/host"
 	"sdme/lib/mount"
+	"sdme/lib/netfiles"
 	"sdme/lib/qemu"
 	"sdme/lib/size"
 	"sdme/lib/tree"
@@ -85,7 +85,7 @@ func (s *Subject) PrepareVM(ctx context.Context, vm VM, filesystem, scratch stri
 	s.put("/etc/machine-id", tree.FileEdit("", 0o444))
 	s.put("/etc/hostname", tree.FileEdit(vm.Hostname+"\n", 0o644))
 	hosts, _ := s.Root.ReadFile("/etc/hosts", 64<<20) // no file, no lines
-	s.put("/etc/hosts", tree.FileEdit(cmp.Or(container.OwnHosts(string(hosts)), "127.0.0.1\tlocalhost")+"\n127.0.1.1\t"+vm.Hostname+"\n", 0o644))
+	s.put("/etc/hosts", tree.FileEdit(cmp.Or(netfiles.OwnHosts(string(hosts)), "127.0.0.1\tlocalhost")+"\n127.0.1.1\t"+vm.Hostname+"\n", 0o644))
 	if !s.hasUdev() {
 		s.env.Warnf("the tree has no udev, so the machine gets a login but no network or swap; --install-packages yes adds it")
 		s.put(units+"serial-getty@.service", tree.FileEdit(serialGetty, 0o644))

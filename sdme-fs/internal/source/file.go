@@ -33,7 +33,7 @@ func (j *Job) fromPath(ctx context.Context, path string) (string, error) {
 		if j.Digest != "" {
 			return "", fault.Usagef("--sha256 is for files and URLs, and %s is a folder", path)
 		}
-		return j.fromFolder(ctx, tree.NewRoot(f))
+		return j.fromDirectory(ctx, tree.NewRoot(f))
 	}
 	// A disk that is at hand is used where it lies.
 	head := make([]byte, archive.HeadSize)
@@ -48,7 +48,7 @@ func (j *Job) fromPath(ctx context.Context, path string) (string, error) {
 	return j.fromStream(ctx, j.bars.Add(filepath.Base(path), info.Size()).Reader(f))
 }
 
-func (j *Job) fromFolder(ctx context.Context, root *tree.Root) (string, error) {
+func (j *Job) fromDirectory(ctx context.Context, root *tree.Root) (string, error) {
 	if !image.IsLayout(root) {
 		return j.copy(ctx, disk.Piece{Point: "/", Root: root})
 	}
@@ -120,7 +120,7 @@ func (j *Job) fromStream(ctx context.Context, r io.Reader) (string, error) {
 	return "", fault.Errorf("%s is neither a tar archive nor a raw or qcow2 disk", j.Meta.Source).Hint("see what can be imported: sdme fs import --help")
 }
 
-// damaged puts a decoder's complaint in context. Other errors speak for themselves.
+// damaged puts a decoder's stderr in context. Other errors speak for themselves.
 func (j *Job) damaged(err error) error {
 	if hint, _ := fault.Explain(err); hint != "" || errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, unix.ENOSPC) || errors.As(err, new(*os.PathError)) {
 		return err
@@ -151,7 +151,7 @@ func (j *Job) unwrap(ctx context.Context, dir string) (string, error) {
 	defer root.Close()
 	if image.IsLayout(root) {
 		defer tree.RemoveAll(dir) //nolint:errcheck // only to spare the sync; Scratch goes anyway
-		return j.fromFolder(ctx, root)
+		return j.fromDirectory(ctx, root)
 	}
 	names, err := root.ReadDir("/")
 	if err != nil || root.IsDir("/oci/apps") || slices.Contains(names, "usr") || slices.Contains(names, "etc") || slices.Contains(names, "nix") {

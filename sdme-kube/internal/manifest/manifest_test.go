@@ -12,12 +12,12 @@ import (
 )
 
 func TestQuantities(t *testing.T) {
-	for spelt, want := range map[string]Quantity{
+	for spelled, want := range map[string]Quantity{
 		"128Mi": 128 << 20 * 1000, "1G": 1e12, "1e9": 1e12, "500m": 500, "0.5": 500, "2": 2000, ".5Ki": 512000, "1k": 1e6, "1n": 1, "100.": 1e5,
 		"1MB": -1, "-1": -1, "1e99": -1, "": -1, "1mi": -1,
 	} {
-		if got, err := ParseQuantity(spelt); (err != nil) != (want < 0) || err == nil && got != want {
-			t.Errorf("%q is %d (%v), want %d", spelt, got, err, want)
+		if got, err := ParseQuantity(spelled); (err != nil) != (want < 0) || err == nil && got != want {
+			t.Errorf("%q is %d (%v), want %d", spelled, got, err, want)
 		}
 	}
 }

@@ -1,5 +1,5 @@
 // Package manifest reads Kubernetes objects strictly: every field is acted on, warned
-// about or refused, and each complaint has its file, line and path.
+// about or refused, and each stderr has its file, line and path.
 package manifest
 
 import (

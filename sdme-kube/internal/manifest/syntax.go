@@ -22,7 +22,7 @@ var debris = []struct {
 	{regexp.MustCompile(`(^|[:-]) *\{\{`), "this is a template", "fill it in first, as with: helm template"},
 }
 
-// syntaxError words the parser's complaint about a file.
+// syntaxError words the parser's stderr about a file.
 func syntaxError(file, content string, err error) error {
 	line := 1
 	if match := yamlPrefix.FindStringSubmatch(err.Error()); match != nil && match[1] != "" {

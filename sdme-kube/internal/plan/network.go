@@ -64,22 +64,22 @@ func (p *planner) publish(at manifest.Where, port network.Port) {
 }
 
 func (p *planner) network() {
-	spec, from := &p.Spec, p.source.Spec
-	chosen := spec.Private || spec.HasLink() || spec.Pod != ""
+	settings, from := &p.Spec, p.source.Spec
+	chosen := settings.Private || settings.HasLink() || settings.Pod != ""
 	shared := from.HostNetwork && !chosen
 	switch {
 	case from.HostNetwork && chosen:
 		p.m.Warnf(from.Field("hostNetwork"), "ignored, since the flags give the pod a network")
 	case !chosen && !shared && len(p.m.Pods) > 1 && len(p.m.Services) > 0:
-		spec.Zone = p.Zone
+		settings.Zone = p.Zone
 	case !chosen && !shared:
-		spec.Veth = true
+		settings.Veth = true
 	}
 	var declared []network.Port
 	for i, c := range p.containers() {
 		for _, port := range c.Ports {
 			own := p.newPort(port.Where, "127.0.0.1", port.Protocol, port.ContainerPort, port.ContainerPort)
-			declared, spec.Workload.Apps[i].Ports = append(declared, own), append(spec.Workload.Apps[i].Ports, fmt.Sprint(own.Container, "/", own.Protocol))
+			declared, settings.Workload.Apps[i].Ports = append(declared, own), append(settings.Workload.Apps[i].Ports, fmt.Sprint(own.Container, "/", own.Protocol))
 			if shared && port.HostPort != 0 && port.HostPort != port.ContainerPort {
 				p.fail(port.Field("hostPort"), "on the host's network, this has to be the containerPort")
 			} else if !shared && port.HostPort != 0 {
@@ -93,9 +93,9 @@ func (p *planner) network() {
 	for _, service := range p.m.Services {
 		if pod := behind(p.m, service); pod == p.source {
 			p.serve(service, declared)
-		} else if pod != nil && !pod.Spec.HostNetwork && spec.Zone != "" {
-			for i := range spec.Workload.Apps {
-				spec.Workload.Apps[i].Peers = append(spec.Workload.Apps[i].Peers, strings.ToLower(service.Metadata.Name))
+		} else if pod != nil && !pod.Spec.HostNetwork && settings.Zone != "" {
+			for i := range settings.Workload.Apps {
+				settings.Workload.Apps[i].Peers = append(settings.Workload.Apps[i].Peers, strings.ToLower(service.Metadata.Name))
 			}
 		}
 	}
@@ -103,7 +103,7 @@ func (p *planner) network() {
 		taken := func(other network.Port) bool {
 			return other.Clashes(port) || other.Protocol == port.Protocol && other.Container == port.Container
 		}
-		if spec.HasLink() && !slices.ContainsFunc(spec.Ports, taken) && !slices.ContainsFunc(p.Optional, taken) {
+		if settings.HasLink() && !slices.ContainsFunc(settings.Ports, taken) && !slices.ContainsFunc(p.Optional, taken) {
 			p.Optional = append(p.Optional, port)
 		}
 	}
@@ -111,7 +111,7 @@ func (p *planner) network() {
 
 // serve gives the pod a Service's names and ports.
 func (p *planner) serve(service manifest.Service, declared []network.Port) {
-	spec, short := &p.Spec, []string{service.Metadata.Name}
+	settings, short := &p.Spec, []string{service.Metadata.Name}
 	if p.source.Subdomain == service.Metadata.Name {
 		short = append(short, p.source.Spec.Hostname+"."+service.Metadata.Name)
 	}
@@ -123,12 +123,12 @@ func (p *planner) serve(service manifest.Service, declared []network.Port) {
 	for _, n := range short {
 		names = append(names, strings.Fields(strings.ToLower(fmt.Sprintf("%s %[1]s.%s %[1]s.%[2]s.svc %[1]s.%[2]s.svc.cluster.local", n, namespace)))...)
 	}
-	if spec.Zone != "" {
-		spec.Aliases = append(spec.Aliases, names...)
+	if settings.Zone != "" {
+		settings.Aliases = append(settings.Aliases, names...)
 	} else {
-		spec.Workload.Hosts = append(spec.Workload.Hosts, "127.0.0.1\t"+strings.Join(names, " "))
+		settings.Workload.Hosts = append(settings.Workload.Hosts, "127.0.0.1\t"+strings.Join(names, " "))
 	}
-	first := &spec.Workload.Apps[len(p.source.Spec.InitContainers)]
+	first := &settings.Workload.Apps[len(p.source.Spec.InitContainers)]
 	for _, port := range service.Spec.Ports {
 		target := p.port(port.Field("targetPort"), cmp.Or(strings.TrimPrefix(port.TargetPort, "0"), strconv.Itoa(port.Port)), p.containers()...)
 		switch relay := p.newPort(port.Where, "", port.Protocol, port.Port, target); {

@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"sdme/lib/app"
-	"sdme/lib/container"
+	"sdme/lib/spec"
 	"sdme/sdme-kube/internal/manifest"
 	"sdme/sdme-kube/internal/store"
 )
@@ -24,15 +24,15 @@ func TestExpand(t *testing.T) {
 
 func TestPlans(t *testing.T) {
 	world := World{
-		Complete: func(*container.Spec) error { return nil },
+		Complete: func(*spec.Spec) error { return nil },
 		Data:     func(string, string) (map[string][]byte, error) { return nil, store.ErrNotFound },
 		Image: func(string, string, []string) (store.Image, error) {
 			return store.Image{ID: "id", Config: app.Config{Entrypoint: []string{"entry"}, Cmd: []string{"cmd"}, Env: []string{"IMAGE=1"}}}, nil
 		},
 	}
 	const secret = "kind: Secret\nmetadata: {name: s}\nstringData: {k: hunter2}\n---\n"
-	mode := func(spelt string) string {
-		return "}], volumes: [{name: v, secret: {secretName: s, defaultMode: " + spelt + "}"
+	mode := func(spelled string) string {
+		return "}], volumes: [{name: v, secret: {secretName: s, defaultMode: " + spelled + "}"
 	}
 	for fields, want := range map[string]string{
 		``:                        `runs ["entry" "cmd"]`,

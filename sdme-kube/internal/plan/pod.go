@@ -11,10 +11,10 @@ import (
 
 	"sdme/lib/app"
 	"sdme/lib/caps"
-	"sdme/lib/container"
 	"sdme/lib/name"
 	"sdme/lib/network"
 	"sdme/lib/size"
+	"sdme/lib/spec"
 	"sdme/sdme-kube/internal/manifest"
 	"sdme/sdme-kube/internal/store"
 )
@@ -22,8 +22,8 @@ import (
 // World is what a plan needs to know from outside its manifest.
 type World struct {
 	// Template is what the flags ask of every pod, and Complete adds what follows from them.
-	Template container.Spec
-	Complete func(*container.Spec) error
+	Template spec.Spec
+	Complete func(*spec.Spec) error
 	// Zone is for pods that have to find each other.
 	Zone, Node string
 	Data       func(kind, name string) (map[string][]byte, error)
@@ -33,7 +33,7 @@ type World struct {
 
 // Pod is a container to make.
 type Pod struct {
-	Spec container.Spec
+	Spec spec.Spec
 	// Optional are ports to publish if they are free.
 	Optional []network.Port
 	// Claims are those that it needs. HostPaths have to be checked or made.
@@ -79,14 +79,14 @@ func (p *planner) containers() []manifest.Container {
 }
 
 func (p *planner) plan() {
-	spec, from := &p.Spec, p.source.Spec
-	*spec = p.Template
-	spec.Name, spec.Kube, spec.Ports = p.source.Name, true, slices.Clone(spec.Ports)
-	spec.Userns = spec.Userns || from.HostUsers != nil && !*from.HostUsers
+	settings, from := &p.Spec, p.source.Spec
+	*settings = p.Template
+	settings.Name, settings.Kube, settings.Ports = p.source.Name, true, slices.Clone(settings.Ports)
+	settings.Userns = settings.Userns || from.HostUsers != nil && !*from.HostUsers
 	if from.Hostname != "" && name.Check("host", from.Hostname) != nil {
 		p.fail(from.Field("hostname"), "%q is not a hostname", from.Hostname)
 	} else if from.Hostname != "" {
-		spec.Workload.Hosts = append(spec.Workload.Hosts, "127.0.1.1\t"+from.Hostname)
+		settings.Workload.Hosts = append(settings.Workload.Hosts, "127.0.1.1\t"+from.Hostname)
 	}
 	for _, alias := range from.HostAliases {
 		if _, err := netip.ParseAddr(alias.IP); err != nil || strings.Contains(alias.IP, "%") {
@@ -94,7 +94,7 @@ func (p *planner) plan() {
 		} else if slices.ContainsFunc(alias.Hostnames, func(n string) bool { return manifest.CheckName(n) != nil }) {
 			p.fail(alias.Field("hostnames"), "these are not all hostnames")
 		}
-		spec.Workload.Hosts = append(spec.Workload.Hosts, alias.IP+"\t"+strings.Join(alias.Hostnames, " "))
+		settings.Workload.Hosts = append(settings.Workload.Hosts, alias.IP+"\t"+strings.Join(alias.Hostnames, " "))
 	}
 	p.volumes()
 	var earlier []string
@@ -103,24 +103,24 @@ func (p *planner) plan() {
 		if a.After = slices.Clone(earlier); a.Role != "" {
 			earlier = append(earlier, a.Name)
 		}
-		spec.Workload.Apps, spec.KubeApps = append(spec.Workload.Apps, a), append(spec.KubeApps, a.Name)
-		spec.HasProbes = spec.HasProbes || a.HasProbes()
+		settings.Workload.Apps, settings.KubeApps = append(settings.Workload.Apps, a), append(settings.KubeApps, a.Name)
+		settings.HasProbes = settings.HasProbes || a.HasProbes()
 		// The containers stop together, and then each sidecar in turn.
 		if a.Role == app.Sidecar || i == len(from.InitContainers) {
-			spec.Grace += int(a.Grace.Seconds())
+			settings.Grace += int(a.Grace.Seconds())
 		}
 	}
 	p.network()
-	slices.Sort(spec.KubeUses)
-	if spec.KubeUses = slices.Compact(spec.KubeUses); p.err != nil {
+	slices.Sort(settings.KubeUses)
+	if settings.KubeUses = slices.Compact(settings.KubeUses); p.err != nil {
 		return
 	}
-	if p.err = p.Complete(spec); p.err != nil {
+	if p.err = p.Complete(settings); p.err != nil {
 		return
 	}
-	spec.AddCaps = slices.Concat(spec.AddCaps, caps.Without(p.extra, spec.DropCaps))
-	if p.err = spec.Validate(); p.err == nil {
-		spec.KubeHash, p.err = fingerprint(*spec, p.Optional)
+	settings.AddCaps = slices.Concat(settings.AddCaps, caps.Without(p.extra, settings.DropCaps))
+	if p.err = settings.Validate(); p.err == nil {
+		settings.KubeHash, p.err = fingerprint(*settings, p.Optional)
 	}
 }
 

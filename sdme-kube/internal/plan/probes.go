@@ -11,18 +11,18 @@ import (
 )
 
 // port reads a number, or the name of a port of one of some containers.
-func (p *planner) port(at manifest.Where, spelt string, containers ...manifest.Container) int {
-	if n, err := strconv.ParseUint(spelt, 10, 16); err == nil && n > 0 {
+func (p *planner) port(at manifest.Where, spelled string, containers ...manifest.Container) int {
+	if n, err := strconv.ParseUint(spelled, 10, 16); err == nil && n > 0 {
 		return int(n)
 	}
 	for _, c := range containers {
 		for _, port := range c.Ports {
-			if port.Name == spelt && spelt != "" {
+			if port.Name == spelled && spelled != "" {
 				return port.ContainerPort
 			}
 		}
 	}
-	p.fail(at, "%q is neither a port from 1 to 65535 nor the name of one that is declared", spelt)
+	p.fail(at, "%q is neither a port from 1 to 65535 nor the name of one that is declared", spelled)
 	return 0
 }
 

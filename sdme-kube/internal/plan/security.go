@@ -8,7 +8,7 @@ import (
 
 	"sdme/lib/app"
 	"sdme/lib/caps"
-	"sdme/lib/container"
+	"sdme/lib/spec"
 	"sdme/sdme-kube/internal/manifest"
 )
 
@@ -50,7 +50,7 @@ func (p *planner) confine(a *app.App, c manifest.Container) {
 		a.NoSeccomp = profile.Type == "Unconfined"
 	}
 	profile := cmp.Or(own.AppArmorProfile, p.annotatedProfile(c), pod.AppArmorProfile, &manifest.Profile{Type: "Unconfined"})
-	a.AppArmorProfile = map[string]string{"RuntimeDefault": container.DefaultProfile, "Localhost": profile.LocalhostProfile}[profile.Type]
+	a.AppArmorProfile = map[string]string{"RuntimeDefault": spec.DefaultProfile, "Localhost": profile.LocalhostProfile}[profile.Type]
 	if a.AppArmorProfile == "" && profile.Type != "Unconfined" {
 		p.fail(profile.Where, "give the type RuntimeDefault or Unconfined, or Localhost with a localhostProfile")
 	}

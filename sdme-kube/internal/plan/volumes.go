@@ -12,8 +12,8 @@ import (
 	"strings"
 
 	"sdme/lib/app"
-	"sdme/lib/container"
 	"sdme/lib/name"
+	"sdme/lib/spec"
 	"sdme/lib/text"
 	"sdme/lib/tree"
 	"sdme/sdme-kube/internal/manifest"
@@ -66,7 +66,7 @@ func (p *planner) volumes() {
 }
 
 func (p *planner) volume(v manifest.Volume) app.Mount {
-	spec, m := &p.Spec, app.Mount{Source: path.Join(app.Volumes, v.Name), Group: p.source.Spec.SecurityContext.FSGroup}
+	settings, m := &p.Spec, app.Mount{Source: path.Join(app.Volumes, v.Name), Group: p.source.Spec.SecurityContext.FSGroup}
 	switch {
 	case v.PersistentVolumeClaim != nil:
 		return p.claim(v.PersistentVolumeClaim.Field("claimName"), v.Name, v.PersistentVolumeClaim.ClaimName, v.PersistentVolumeClaim.ReadOnly)
@@ -75,25 +75,25 @@ func (p *planner) volume(v manifest.Volume) app.Mount {
 			p.fail(v.HostPath.Field("path"), "%q is not an absolute path", v.HostPath.Path)
 		}
 		p.HostPaths = append(p.HostPaths, HostPath{filepath.Clean(v.HostPath.Path), v.HostPath.Type, v.HostPath.Field("path")})
-		spec.Binds = append(spec.Binds, container.Bind{Host: filepath.Clean(v.HostPath.Path), Container: m.Source, ReadOnly: !p.written(v.Name)})
+		settings.Binds = append(settings.Binds, spec.Bind{Host: filepath.Clean(v.HostPath.Path), Container: m.Source, ReadOnly: !p.written(v.Name)})
 		return app.Mount{Source: m.Source, File: !strings.HasPrefix(v.HostPath.Type, "Directory")}
 	case v.Projected != nil || v.Projection != manifest.Projection{}:
-		if spec.Workload.Files == nil {
-			spec.Workload.Files = map[string][]app.File{}
+		if settings.Workload.Files == nil {
+			settings.Workload.Files = map[string][]app.File{}
 		}
-		spec.Workload.Files[v.Name] = p.project(v.Projection, nil)
+		settings.Workload.Files[v.Name] = p.project(v.Projection, nil)
 		for i := 0; v.Projected != nil && i < len(v.Projected.Sources); i++ {
-			spec.Workload.Files[v.Name] = append(spec.Workload.Files[v.Name], p.project(v.Projected.Sources[i].Projection, v.Projected.DefaultMode)...)
+			settings.Workload.Files[v.Name] = append(settings.Workload.Files[v.Name], p.project(v.Projected.Sources[i].Projection, v.Projected.DefaultMode)...)
 		}
 		return app.Mount{Source: app.FilesAt(v.Name), ReadOnly: true}
 	case v.EmptyDir != nil && v.EmptyDir.Medium != "" && v.EmptyDir.SizeLimit != 0:
-		spec.Tmpfs = append(spec.Tmpfs, fmt.Sprint(v.Name, ":", v.EmptyDir.SizeLimit.Whole()))
-	case v.EmptyDir != nil && v.EmptyDir.Medium != "", spec.ReadOnly:
-		spec.Tmpfs = append(spec.Tmpfs, v.Name)
+		settings.Tmpfs = append(settings.Tmpfs, fmt.Sprint(v.Name, ":", v.EmptyDir.SizeLimit.Whole()))
+	case v.EmptyDir != nil && v.EmptyDir.Medium != "", settings.ReadOnly:
+		settings.Tmpfs = append(settings.Tmpfs, v.Name)
 	case v.EmptyDir != nil && v.EmptyDir.SizeLimit != 0:
 		p.m.Warnf(v.EmptyDir.Field("sizeLimit"), "ignored, but for the medium Memory; --disk limits the whole pod")
 	}
-	spec.Workload.Folders = append(spec.Workload.Folders, v.Name)
+	settings.Workload.Folders = append(settings.Workload.Folders, v.Name)
 	return m
 }
 
@@ -112,7 +112,7 @@ func (p *planner) claim(at manifest.Where, volume, claim string, readOnly bool) 
 	if !readOnly {
 		m.Group = p.source.Spec.SecurityContext.FSGroup
 	}
-	p.Claims, p.Spec.Binds = append(p.Claims, claim), append(p.Spec.Binds, container.Bind{Host: p.ClaimDir(claim), Container: m.Source, ReadOnly: readOnly})
+	p.Claims, p.Spec.Binds = append(p.Claims, claim), append(p.Spec.Binds, spec.Bind{Host: p.ClaimDir(claim), Container: m.Source, ReadOnly: readOnly})
 	return m
 }
 

@@ -16,6 +16,7 @@ import (
 	"sdme/lib/archive"
 	"sdme/lib/cli"
 	"sdme/lib/config"
+	"sdme/lib/datadir"
 	"sdme/lib/fault"
 	"sdme/lib/image"
 	"sdme/lib/lock"
@@ -49,7 +50,7 @@ func (s *Images) Close() {
 	}
 }
 
-func (s *Images) dir(id string) string { return filepath.Dir(s.Env.Containers.ImageRoot(id)) }
+func (s *Images) dir(id string) string { return s.Env.Containers.Data().Image(id) }
 
 func tagFile(ref name.Reference) string {
 	return fmt.Sprintf("tags/%x", sha256.Sum256([]byte(ref.Name())))
@@ -70,7 +71,7 @@ func (s *Images) known(ref name.Reference) (id string) {
 // open keeps prune from an image, and reads its settings.
 func (s *Images) open(ctx context.Context, id string) (img Image, err error) {
 	if !s.Offline {
-		held, err := lock.In(s.Env.Config.Datadir).Wait(ctx, "images", id, lock.Shared)
+		held, err := lock.In(s.Env.Config.Datadir).Wait(ctx, datadir.LockImage, id, lock.Shared)
 		if err != nil {
 			return img, err
 		}

@@ -28,10 +28,10 @@ func (v Veth) KeepLease(ctx context.Context, hostname string, bound func(resolvC
 		return err
 	}
 	defer client.Close()
-	const patience = 30 * time.Second
+	const timeout = 30 * time.Second
 	options := []dhcpv4.Modifier{dhcpv4.WithOption(dhcpv4.OptHostName(hostname)), dhcpv4.WithRequestedOptions(dhcpv4.OptionDNSDomainSearchList)}
 	var current *nclient4.Lease
-	for deadline := time.Now().Add(patience); ctx.Err() == nil; {
+	for deadline := time.Now().Add(timeout); ctx.Err() == nil; {
 		var pause time.Duration
 		// Asking anew for the same address renews it, also with a server that has restarted.
 		lease, err := client.Request(ctx, options...)
@@ -48,7 +48,7 @@ func (v Veth) KeepLease(ctx context.Context, hostname string, bound func(resolvC
 		case current != nil:
 			pause = 10 * time.Second
 		case time.Now().After(deadline):
-			return fmt.Errorf("no address by DHCP after %v: %w", patience, err)
+			return fmt.Errorf("no address by DHCP after %v: %w", timeout, err)
 		default:
 			pause = 10 * time.Millisecond
 		}

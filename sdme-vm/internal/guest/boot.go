@@ -191,7 +191,7 @@ func enter(job wire.Job) (*os.File, error) {
 		err = unix.Sethostname([]byte(job.App.Hostname))
 	}
 	if err == nil {
-		err = supply(job)
+		err = addMissingFiles(job)
 	}
 	if err == nil {
 		err = connect(job.Network)
@@ -210,8 +210,8 @@ func enter(job wire.Job) (*os.File, error) {
 // QEMU's user network has these addresses.
 const address, gateway, nameServer = "10.0.2.15/24", "10.0.2.2", "10.0.2.3"
 
-// supply adds the files that an image may lack.
-func supply(job wire.Job) error {
+// addMissingFiles adds the files that an image may lack.
+func addMissingFiles(job wire.Job) error {
 	root, err := tree.OpenRoot("/")
 	if err != nil {
 		return err

@@ -59,7 +59,7 @@ func (c *commands) exec(call *app.Call) (int, error) {
 	if err := os.Mkdir(dir, 0o755); err != nil {
 		return 0, err
 	}
-	defer clearOut(dir)
+	defer killLeftovers(dir)
 	cgroup, err := os.Open(dir)
 	if err != nil {
 		return 0, err
@@ -74,8 +74,8 @@ func (c *commands) exec(call *app.Call) (int, error) {
 	return run(call, p, cmd, cmd.Start)
 }
 
-// clearOut ends what a command has left behind as systemd would, and removes its cgroup.
-func clearOut(dir string) {
+// killLeftovers ends what a command has left behind as systemd would, and removes its cgroup.
+func killLeftovers(dir string) {
 	signal := unix.SIGTERM
 	for began := time.Now(); unix.Rmdir(dir) == unix.EBUSY && time.Since(began) < 2*app.GraceToEnd; time.Sleep(2 * time.Millisecond) {
 		procs, _ := os.ReadFile(dir + "/cgroup.procs") // the service's end takes what is missed here

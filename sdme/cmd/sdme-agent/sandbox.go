@@ -75,8 +75,8 @@ func start(a *app.App) (s *sandbox, err error) {
 	return s, nil
 }
 
-// surplus numbers the capabilities that the agent has, and the app must not.
-func (s *sandbox) surplus() (numbers []int) {
+// extraCaps numbers the capabilities that the agent has, and the app must not.
+func (s *sandbox) extraCaps() (numbers []int) {
 	names := caps.All()
 	for n := range 64 {
 		if has, _ := unix.PrctlRetInt(unix.PR_CAPBSET_READ, uintptr(n), 0, 0, 0); has == 1 && (n >= len(names) || !slices.Contains(s.Capabilities, names[n])) {
@@ -95,15 +95,15 @@ func (s *sandbox) attribute() string {
 
 // launch starts the app under sdme-isolate, and has the thread follow it.
 func (s *sandbox) launch(p *app.Process) error {
-	list := func(numbers []int) (spelt string) {
+	list := func(numbers []int) (spelled string) {
 		for _, n := range numbers {
-			spelt += strconv.Itoa(n) + ","
+			spelled += strconv.Itoa(n) + ","
 		}
-		return spelt
+		return spelled
 	}
-	surplus := s.surplus()
+	extraCaps := s.extraCaps()
 	s.isolate = &exec.Cmd{Path: isolatePath, Env: p.Env, Stdin: os.Stdin, Stdout: os.Stdout, Stderr: os.Stderr, SysProcAttr: &syscall.SysProcAttr{Setsid: true}}
-	s.isolate.Args = append([]string{"sdme-isolate", strconv.Itoa(p.UID), strconv.Itoa(p.GID), list(p.Groups), list(surplus), s.attribute(), p.Dir, p.Program}, p.Argv...)
+	s.isolate.Args = append([]string{"sdme-isolate", strconv.Itoa(p.UID), strconv.Itoa(p.GID), list(p.Groups), list(extraCaps), s.attribute(), p.Dir, p.Program}, p.Argv...)
 	if s.Journal {
 		others, _ := app.Lookup(p.Env, "LD_PRELOAD")
 		s.isolate.Env = app.Merge(p.Env, []string{strings.TrimSpace("LD_PRELOAD=" + shimPath + " " + others)})
@@ -130,7 +130,7 @@ func (s *sandbox) launch(p *app.Process) error {
 		return err
 	}
 	_, _ = running.Read(make([]byte, 1)) // nothing is ever written
-	if err := s.follow(surplus); err != nil && s.first() != 0 {
+	if err := s.follow(extraCaps); err != nil && s.first() != 0 {
 		return fmt.Errorf("cannot join its namespaces: %w", err)
 	}
 	return nil
@@ -158,7 +158,7 @@ func (s *sandbox) drain() {
 }
 
 // follow moves the thread into the app's namespaces, and takes from it what the app lacks.
-func (s *sandbox) follow(surplus []int) error {
+func (s *sandbox) follow(extraCaps []int) error {
 	var namespaces []*os.File
 	for _, kind := range []string{"pid_for_children", "ipc", "mnt"} {
 		ns, err := os.Open(fmt.Sprintf("/proc/%d/ns/%s", s.isolate.Process.Pid, kind))
@@ -182,7 +182,7 @@ func (s *sandbox) follow(surplus []int) error {
 			s.root.Close()
 			s.root, err = tree.OpenRoot("/")
 		}
-		for _, n := range surplus {
+		for _, n := range extraCaps {
 			if err == nil {
 				err = unix.Prctl(unix.PR_CAPBSET_DROP, uintptr(n), 0, 0, 0)
 			}
@@ -209,8 +209,8 @@ func (s *sandbox) signal(signal os.Signal) {
 	}
 }
 
-// deaf reports whether the kernel would drop a signal, as it does those that a PID 1 has not set up.
-func (s *sandbox) deaf(signal unix.Signal) bool {
+// ignores reports whether the kernel would drop a signal, as it does those that a PID 1 has not set up.
+func (s *sandbox) ignores(signal unix.Signal) bool {
 	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", s.first()))
 	for line := range strings.Lines(string(status)) {
 		if key, value, _ := strings.Cut(line, ":"); key == "SigBlk" || key == "SigCgt" {

@@ -14,7 +14,7 @@ import (
 )
 
 // serve answers calls on a socket. Its result stops that, and waits a while for the last replies.
-func serve(socket string, run func(*app.Call) (int, error)) (func(patience time.Duration), error) {
+func serve(socket string, run func(*app.Call) (int, error)) (func(timeout time.Duration), error) {
 	_ = os.Remove(socket) // that of an agent that was killed
 	listener, err := net.ListenUnix("unix", &net.UnixAddr{Name: socket})
 	if err != nil {
@@ -30,13 +30,13 @@ func serve(socket string, run func(*app.Call) (int, error)) (func(patience time.
 			calls.Go(func() { _ = app.Answer(conn, run) }) // a client that has gone needs no answer
 		}
 	})
-	return func(patience time.Duration) {
+	return func(timeout time.Duration) {
 		listener.Close()
 		done := make(chan struct{})
 		go func() { calls.Wait(); close(done) }()
 		select {
 		case <-done:
-		case <-time.After(patience):
+		case <-time.After(timeout):
 		}
 	}, nil
 }

@@ -90,9 +90,9 @@ func (a *agent) report() {
 
 // await waits for all that comes before the app.
 func (a *agent) await(ctx context.Context) {
-	until := func(patience time.Duration, done func() bool) {
+	until := func(timeout time.Duration, done func() bool) {
 		began := time.Now()
-		for ctx.Err() == nil && !done() && time.Since(began) < patience {
+		for ctx.Err() == nil && !done() && time.Since(began) < timeout {
 			time.Sleep(min(5*time.Millisecond+time.Since(began)/100, 200*time.Millisecond))
 		}
 	}
@@ -268,20 +268,20 @@ func (a *agent) stop(grace time.Duration) {
 	if err := a.hook(ctx, a.PreStop); err != nil {
 		logf("its preStop hook failed: %v", err)
 	}
-	patience := ctx.Done()
+	timeout := ctx.Done()
 	if a.PreStop != nil && ctx.Err() != nil && grace > 0 {
 		extra, cancel := context.WithTimeout(context.Background(), lastChance)
 		defer cancel()
-		patience = extra.Done()
+		timeout = extra.Done()
 	}
 	stopSignal, err := app.ParseSignal(a.StopSignal)
-	if err != nil || a.Hasty && a.box.deaf(stopSignal) {
+	if err != nil || a.Hasty && a.box.ignores(stopSignal) {
 		stopSignal = unix.SIGKILL
 	}
 	a.box.signal(stopSignal)
 	select {
 	case <-a.box.ended:
-	case <-patience:
+	case <-timeout:
 		logf("it has not stopped after %v, so it is killed", grace)
 		a.box.signal(unix.SIGKILL)
 		<-a.box.ended

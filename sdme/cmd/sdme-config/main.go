@@ -31,34 +31,34 @@ func main() {
 	cli.Main(cli.Verb{Name: "config", Summary: "Show and change the settings", Verbs: []cli.Verb{{
 		Name: "get", Summary: "Print every setting, or the value of one",
 		Args:  "@settings",
-		Usage: "[KEY]", MaxArgs: 1, Rootless: true, MendsConfig: true,
+		Usage: "[KEY]", MaxArgs: 1, Rootless: true, AllowsBadConfig: true,
 		About:    "docker_token is never printed.",
 		Examples: "sudo sdme config get\nsudo sdme config get datadir",
 		Run:      get,
 	}, {
 		Name: "set", Summary: "Change a setting",
 		Args:  "@settings -",
-		Usage: "KEY VALUE", MinArgs: 2, MaxArgs: 2, Rootless: true, MendsConfig: true,
+		Usage: "KEY VALUE", MinArgs: 2, MaxArgs: 2, Rootless: true, AllowsBadConfig: true,
 		About:    "A VALUE of - is read from stdin, which keeps a token out of the shell's history.",
 		Examples: "sudo sdme config set boot_timeout 120\nsudo sdme config set docker_token - < token.txt",
 		Run:      set,
 	}, {
 		Name: "unset", Summary: "Give a setting its default again",
 		Args:  "@settings",
-		Usage: "KEY", MinArgs: 1, MaxArgs: 1, Rootless: true, MendsConfig: true,
+		Usage: "KEY", MinArgs: 1, MaxArgs: 1, Rootless: true, AllowsBadConfig: true,
 		Examples: "sudo sdme config unset boot_timeout",
 		Run: func(_ context.Context, env *cli.Env, args []string) error {
 			return explain(config.Unset(env.Config.Path, args[0]))
 		},
 	}, {
-		Name: "apparmor-profile", Summary: "Print sdme's AppArmor profile, which --strict uses", Rootless: true, MendsConfig: true,
+		Name: "apparmor-profile", Summary: "Print sdme's AppArmor profile, which --strict uses", Rootless: true, AllowsBadConfig: true,
 		Examples: "sdme config apparmor-profile | sudo tee /etc/apparmor.d/sdme-default\nsudo apparmor_parser -r /etc/apparmor.d/sdme-default",
 		Run: func(context.Context, *cli.Env, []string) error {
 			_, err := fmt.Print(profile)
 			return err
 		},
 	}, {
-		Name: "completions", Summary: "Print the completion script of a shell", Rootless: true, MendsConfig: true,
+		Name: "completions", Summary: "Print the completion script of a shell", Rootless: true, AllowsBadConfig: true,
 		Usage: "bash|zsh|fish", Args: "bash|zsh|fish", MinArgs: 1, MaxArgs: 1,
 		Examples: "source <(sdme config completions bash)",
 		Run: func(_ context.Context, _ *cli.Env, args []string) error {

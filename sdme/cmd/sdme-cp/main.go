@@ -137,7 +137,7 @@ func write(env *cli.Env, to *place.Place, target string, produce func(as string,
 	}
 	w := tree.NewWriter(root)
 	defer w.Close()
-	w.Gentle = true
+	w.ReplaceAtomically = true
 	err := to.IDs.AsRoot(func() error { return produce(as, w.Add) })
 	if err == nil {
 		err = w.Finish()

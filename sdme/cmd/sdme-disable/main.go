@@ -6,6 +6,7 @@ import (
 
 	"sdme/lib/cli"
 	"sdme/lib/container"
+	"sdme/lib/spec"
 )
 
 func main() {
@@ -17,7 +18,7 @@ func main() {
 		Examples: "sudo sdme disable web db",
 		Run: func(ctx context.Context, env *cli.Env, names []string) error {
 			return env.EachContainer(ctx, names, func(c *container.Container) error {
-				return c.Update(ctx, func(s *container.Spec) { s.Enabled = false })
+				return c.Update(ctx, func(s *spec.Spec) { s.Enabled = false })
 			})
 		},
 	})

@@ -20,6 +20,7 @@ import (
 	"sdme/lib/network"
 	"sdme/lib/qemu"
 	"sdme/lib/size"
+	"sdme/lib/spec"
 	"sdme/lib/text"
 )
 
@@ -90,7 +91,7 @@ func (e *exam) cgroups(context.Context) {
 
 func (e *exam) network(ctx context.Context) {
 	running := read("/run/systemd/netif/state") != ""
-	claim := network.ForeignClaim(network.NetworkdFolders()...)
+	claim := network.ForeignClaim(network.NetworkdDirs()...)
 	switch _, err := host.Program("systemd-networkd", "systemd-networkd"); {
 	case err != nil:
 		e.reportError("networkd", warn, fmt.Errorf("%w, so there are no veths or zones", err))
@@ -104,7 +105,7 @@ func (e *exam) network(ctx context.Context) {
 	default:
 		e.report("networkd", ok, "", "it runs, or is started when a veth or zone needs it")
 	}
-	if problem, fix, _ := strings.Cut(network.Obstacle(ctx), "; "); problem != "" {
+	if problem, fix, _ := strings.Cut(network.FirewallProblem(ctx), "; "); problem != "" {
 		e.report("firewall", warn, fix, "%s", problem)
 	} else {
 		e.report("firewall", ok, "", "no policy drops forwarding")
@@ -112,10 +113,10 @@ func (e *exam) network(ctx context.Context) {
 }
 
 func (e *exam) securityModules(context.Context) {
-	if err := container.CheckProfile(container.DefaultProfile); err != nil {
+	if err := container.CheckProfile(spec.DefaultProfile); err != nil {
 		e.reportError("apparmor", warn, fmt.Errorf("%w, so --strict does not start", err))
 	} else {
-		e.report("apparmor", ok, "", "%s is loaded", container.DefaultProfile)
+		e.report("apparmor", ok, "", "%s is loaded", spec.DefaultProfile)
 	}
 	if read("/sys/fs/selinux/enforce") == "1" {
 		e.report("selinux", warn, "if a container does not boot, look with: ausearch -m avc; and run: setenforce 0", "it is enforcing, and sdme labels no files")

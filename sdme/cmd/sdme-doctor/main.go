@@ -37,7 +37,7 @@ func main() {
 	var asJSON, pretty bool
 	cli.Main(cli.Verb{
 		Name: "doctor", Summary: "Check what sdme relies on, and say how to fix it",
-		Usage: "[--json]", MendsConfig: true,
+		Usage: "[--json]", AllowsBadConfig: true,
 		About:    "Changes nothing. Exits 1 if a check fails; a warning is about a feature that would not work.",
 		Examples: "sudo sdme doctor",
 		Flags: func(f *cli.Flags) {

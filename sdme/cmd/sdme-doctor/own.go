@@ -43,7 +43,7 @@ func (e *exam) tools(ctx context.Context) {
 
 func (e *exam) leftovers(context.Context) {
 	left := e.Containers.Unfinished()
-	for _, dir := range e.Containers.StagingFolders() {
+	for _, dir := range e.Containers.Data().StagingDirs() {
 		_ = txn.Stale(dir, func(path string) error { left = append(left, path); return nil }) // storage has judged the folder
 	}
 	if len(left) > 0 {

@@ -44,7 +44,7 @@ func (o *options) register(f *cli.Flags) {
 func (o *options) units(env *cli.Env, c *container.Container) (flags []string, err error) {
 	if !o.oci.Given() {
 		return nil, nil
-	} else if err := o.oci.Settle(env, c); err != nil {
+	} else if err := o.oci.TakeAppName(env, c); err != nil {
 		return nil, err
 	} else if o.host {
 		return nil, fault.Usagef("--oci and --host do not go together")

@@ -58,7 +58,7 @@ func (o *options) run(ctx context.Context, env *cli.Env, _ []string) error {
 	if err != nil {
 		return err
 	}
-	var doomed, kept []item
+	var toRemove, kept []item
 	for _, it := range found {
 		bytes, _ := tree.Size(ctx, it.path) // what is gone has no size
 		if info, err := os.Lstat(it.path); err == nil && info.Mode().IsRegular() {
@@ -71,31 +71,31 @@ func (o *options) run(ctx context.Context, env *cli.Env, _ []string) error {
 		case it.flag == "--volumes" && !o.volumes, it.flag == "--secrets" && !o.secrets:
 			kept = append(kept, it)
 		default:
-			doomed = append(doomed, it)
+			toRemove = append(toRemove, it)
 		}
 	}
-	total := show(env, doomed, kept)
-	if len(doomed) == 0 || o.dryRun {
+	total := show(env, toRemove, kept)
+	if len(toRemove) == 0 || o.dryRun {
 		return nil
 	}
 	if !o.force {
-		if err := env.Confirm(ctx, fmt.Sprintf("remove these %d, and free %s?", len(doomed), total.Human()), "-f"); err != nil {
+		if err := env.Confirm(ctx, fmt.Sprintf("remove these %d, and free %s?", len(toRemove), total.Human()), "-f"); err != nil {
 			return err
 		}
 	}
-	return cli.Each(ctx, env, doomed, func(it item) error { return it.remove() })
+	return cli.Each(ctx, env, toRemove, func(it item) error { return it.remove() })
 }
 
 // show prints what goes as the result, and what stays as a note.
-func show(env *cli.Env, doomed, kept []item) (total size.Bytes) {
+func show(env *cli.Env, toRemove, kept []item) (total size.Bytes) {
 	row := func(it item) string {
 		return fmt.Sprintf("%-10s %8s  %s", it.kind, it.size.Human(), text.Printable(it.name))
 	}
-	for _, it := range doomed {
+	for _, it := range toRemove {
 		fmt.Println(row(it))
 		total += it.size
 	}
-	if len(doomed) == 0 {
+	if len(toRemove) == 0 {
 		env.Notef("nothing to remove")
 	}
 	if len(kept) > 0 {

@@ -15,7 +15,6 @@ import (
 	"sdme/lib/container"
 	"sdme/lib/datadir"
 	"sdme/lib/lock"
-	"sdme/lib/rootfs"
 	"sdme/lib/size"
 	"sdme/lib/state"
 	"sdme/lib/tree"
@@ -46,7 +45,7 @@ type survey struct {
 
 func findUnused(ctx context.Context, env *cli.Env) (items []item, err error) {
 	s := &survey{Env: env, data: env.Containers.Data()}
-	if s.usage, err = (rootfs.Store{Containers: env.Containers}).Usage(); err != nil {
+	if s.usage, err = env.Catalog.Usage(); err != nil {
 		return nil, err
 	}
 	err = errors.Join(s.rootFilesystems(ctx), s.containers(ctx), s.pods(ctx), s.leftovers(ctx))
@@ -59,7 +58,7 @@ func findUnused(ctx context.Context, env *cli.Env) (items []item, err error) {
 func (s *survey) add(it item) { s.items = append(s.items, it) }
 
 func (s *survey) rootFilesystems(ctx context.Context) error {
-	catalog := rootfs.Store{Containers: s.Containers}
+	catalog := s.Catalog
 	names, err := catalog.Names()
 	for _, name := range names {
 		if fs := catalog.Handle(name); len(s.usage.Of(usage.Rootfs, name)) == 0 && name != s.Config.DefaultBaseFS {

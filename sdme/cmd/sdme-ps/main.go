@@ -62,19 +62,19 @@ func (o *options) run(ctx context.Context, env *cli.Env, _ []string) error {
 
 // fill asks all containers at once, so that stuck ones cost one time-out in all.
 func fill(ctx context.Context, env *cli.Env, rows []row, containers []*container.Container) error {
-	const hostPatience, containerPatience = 10 * time.Second, 2 * time.Second
-	asking, cancel := context.WithTimeout(ctx, hostPatience)
+	const hostTimeout, containerTimeout = 10 * time.Second, 2 * time.Second
+	asking, cancel := context.WithTimeout(ctx, hostTimeout)
 	defer cancel()
 	status, err := env.Containers.Statuses(asking)
 	if err != nil {
 		return err
 	}
-	asking, cancel = context.WithTimeout(ctx, containerPatience)
+	asking, cancel = context.WithTimeout(ctx, containerTimeout)
 	defer cancel()
 	var all sync.WaitGroup
 	for i, c := range containers {
 		if rows[i] = describe(ctx, env, c, status(c.Name)); rows[i].Status.Up() && rows[i].Health != broken {
-			all.Go(func() { rows[i].Health, rows[i].Addresses = health(asking, c, rows[i]), spell(c.Addresses(ctx)) })
+			all.Go(func() { rows[i].Health, rows[i].Addresses = health(asking, c, rows[i]), toText(c.Addresses(ctx)) })
 		}
 	}
 	all.Wait()

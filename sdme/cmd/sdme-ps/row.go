@@ -71,10 +71,10 @@ type kube struct {
 func describe(ctx context.Context, env *cli.Env, c *container.Container, status container.Status) row {
 	r := row{
 		Name: c.Name, Status: status, Health: "ok", OS: c.OS().String(), Rootfs: c.Rootfs, Enabled: c.Enabled, Userns: c.Userns,
-		Binds: spell(c.Binds), Submounts: cli.NonNil(c.Submounts), Addresses: []string{}, Apps: []ociApp{}, DiskUsed: c.DiskUsed(ctx),
-		Network: network{Private: c.Private, Veth: c.Veth, Bridge: c.Bridge, Zone: c.Zone, Pod: c.Pod, OCIPod: c.AppPod, Ports: spell(c.Ports)},
+		Binds: toText(c.Binds), Submounts: cli.NonNil(c.Submounts), Addresses: []string{}, Apps: []ociApp{}, DiskUsed: c.DiskUsed(ctx),
+		Network: network{Private: c.Private, Veth: c.Veth, Bridge: c.Bridge, Zone: c.Zone, Pod: c.Pod, OCIPod: c.AppPod, Ports: toText(c.Ports)},
 	}
-	r.Limits.Memory, r.Limits.CPUs, r.Limits.CPUWeight, r.Limits.Disk = c.Limits.Spell()
+	r.Limits.Memory, r.Limits.CPUs, r.Limits.CPUWeight, r.Limits.Disk = c.Limits.Strings()
 	workload, err := c.LoadWorkload()
 	for _, a := range workload.Apps {
 		r.Apps = append(r.Apps, ociApp{a.Name, a.PublicEnv(), cli.NonNil(a.Ports), cli.NonNil(a.Volumes)})
@@ -96,7 +96,7 @@ func describe(ctx context.Context, env *cli.Env, c *container.Container, status 
 	return r
 }
 
-func spell[T fmt.Stringer](items []T) []string {
+func toText[T fmt.Stringer](items []T) []string {
 	words := make([]string, len(items))
 	for i, item := range items {
 		words[i] = item.String()

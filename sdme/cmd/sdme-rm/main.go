@@ -7,6 +7,7 @@ import (
 
 	"sdme/lib/cli"
 	"sdme/lib/container"
+	"sdme/lib/spec"
 	"sdme/lib/tree"
 )
 
@@ -37,7 +38,7 @@ func (o *options) run(ctx context.Context, env *cli.Env, names []string) error {
 		if err := c.Remove(ctx); err != nil {
 			return err
 		}
-		if dir := env.Containers.VolumesDir(c.Name); slices.ContainsFunc(c.Binds, func(b container.Bind) bool { return tree.Within(b.Host, dir) }) {
+		if dir := env.Containers.VolumesDir(c.Name); slices.ContainsFunc(c.Binds, func(b spec.Bind) bool { return tree.Within(b.Host, dir) }) {
 			env.Notef("its volumes stay in %s", dir)
 		}
 		return nil

@@ -7,11 +7,11 @@ import (
 	"fmt"
 
 	"sdme/lib/cli"
-	"sdme/lib/container"
 	"sdme/lib/launch"
+	"sdme/lib/spec"
 )
 
-type options struct{ limits container.Limits }
+type options struct{ limits spec.Limits }
 
 func main() {
 	var opts options
@@ -33,13 +33,13 @@ func (o *options) run(ctx context.Context, env *cli.Env, args []string) error {
 	if o.limits.Disk != 0 {
 		err = c.GrowDisk(ctx, o.limits.Disk)
 	}
-	if err == nil && (o.limits.Disk == 0 || o.limits != container.Limits{Disk: o.limits.Disk}) {
+	if err == nil && (o.limits.Disk == 0 || o.limits != spec.Limits{Disk: o.limits.Disk}) {
 		err = c.SetLimits(ctx, o.limits)
 	}
 	if err != nil {
 		return err
 	}
-	memory, cpus, weight, disk := c.Limits.Spell()
+	memory, cpus, weight, disk := c.Limits.Strings()
 	_, err = fmt.Printf("memory: %s\ncpus: %s\ncpu-weight: %s\n", cmp.Or(memory, "unlimited"), cmp.Or(cpus, "unlimited"), cmp.Or(weight, "default"))
 	if disk != "" {
 		_, err = fmt.Printf("disk: %s\n", disk)

@@ -48,8 +48,8 @@ func boot(ctx context.Context, dir, root string) (string, error) {
 		"-kernel", root+"/vmlinuz", "-initrd", root+"/initrd.img", "-append", "root=/dev/vda rw console=ttyS0 quiet panic=-1 mitigations=off",
 		"-drive", "file=root.img,format=raw,if=virtio,cache=unsafe", "-drive", "file=opt.img,format=raw,if=virtio,readonly=on",
 		"-serial", "file:console", "-serial", "file:output")
-	var complaint strings.Builder
-	qemu.Dir, qemu.Stderr, qemu.SysProcAttr = dir, &complaint, &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL, Setsid: true}
+	var stderr strings.Builder
+	qemu.Dir, qemu.Stderr, qemu.SysProcAttr = dir, &stderr, &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL, Setsid: true}
 	if err := qemu.Start(); err != nil {
 		return "", err
 	}
@@ -58,7 +58,7 @@ func boot(ctx context.Context, dir, root string) (string, error) {
 	err := qemu.Wait()
 	output, _ := os.ReadFile(dir + "/output")
 	if console, _ := os.ReadFile(dir + "/console"); err != nil || len(output) == 0 {
-		return string(output), fmt.Errorf("qemu: %w\n%s\n%s", errors.Join(err, errors.New("the VM did not finish")), &complaint, console)
+		return string(output), fmt.Errorf("qemu: %w\n%s\n%s", errors.Join(err, errors.New("the VM did not finish")), &stderr, console)
 	}
 	return string(output), nil
 }

@@ -1,0 +1,158 @@
+package nspawn
+
+import (
+	"cmp"
+	"fmt"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"sdme/lib/app"
+	"sdme/lib/network"
+	"sdme/lib/pod"
+	"sdme/lib/spec"
+)
+
+// idleUnits do nothing in a container, or do what a later unit does again. They are masked to
+// shorten the boot.
+var idleUnits = []string{
+	"console-getty.service", "dev-hugepages.mount", "sys-fs-fuse-connections.mount", "systemd-remount-fs.service",
+	"systemd-tmpfiles-setup-dev-early.service",
+}
+
+func command(s *spec.Spec, at Site) []string {
+	argv := []string{
+		at.Nspawn, "--quiet", "--keep-unit", "--boot", "--notify-ready=yes", "--kill-signal=SIGRTMIN+4",
+		"--settings=no", "--link-journal=no", "--resolv-conf=off",
+		"--machine=" + s.Name, "--directory=" + at.Merged,
+		// At its usual limit on mount events, systemd stalls for half of the boot.
+		"--setenv=SYSTEMD_DEFAULT_MOUNT_RATE_LIMIT_BURST=1000",
+	}
+	if s.MachineID != "" {
+		argv = append(argv, "--uuid="+s.MachineID)
+	}
+	if s.IsClone() {
+		argv = append(argv, "--timezone=off")
+	}
+	argv = slices.Concat(argv, networkFlags(s), securityFlags(s), runtimeFlags(s, filepath.Join(filepath.Dir(at.Merged), "runtime")))
+	for _, bind := range WritableBinds(s, filepath.Dir(at.Merged)) {
+		argv = append(argv, "--bind="+bind.Paths())
+	}
+	for _, bind := range at.Binds {
+		flag := "--bind="
+		if bind.ReadOnly {
+			flag = "--bind-ro="
+		}
+		options := ""
+		if at.Shifted[bind.Host] {
+			options = ":idmap"
+		}
+		bind.Host = at.Inside(bind.Host)
+		argv = append(argv, flag+bind.Paths()+options)
+	}
+	for _, variable := range s.Env {
+		argv = append(argv, "--setenv="+variable)
+	}
+	masked := slices.Clone(idleUnits)
+	if s.KeepTmp {
+		argv, masked = append(argv, "--bind-ro=/dev/null:/run/tmpfiles.d/tmp.conf"), append(masked, "tmp.mount")
+	}
+
+	// The rest is for the container's systemd.
+	argv = append(argv, "--", "systemd.show_status=error")
+	if s.HasLink() {
+		argv = append(argv, "systemd.wants=systemd-networkd.service")
+	}
+	if s.LogLevel != "" {
+		argv = append(argv, "systemd.log_level="+s.LogLevel)
+	}
+	for _, unit := range masked {
+		argv = append(argv, "systemd.mask="+unit)
+	}
+	return argv
+}
+
+func networkFlags(n *spec.Spec) (flags []string) {
+	switch {
+	case n.Zone != "":
+		flags = []string{"--network-zone=" + strings.TrimPrefix(network.ZoneBridge(n.Zone), "vz-")}
+	case n.Bridge != "":
+		flags = []string{"--network-bridge=" + n.Bridge}
+	case n.Veth:
+		flags = []string{"--network-veth"}
+	case n.Private && n.Pod == "":
+		flags = []string{"--private-network"}
+	}
+	for _, port := range n.TranslatedPorts() {
+		flags = append(flags, "--port="+port.String())
+	}
+	return flags
+}
+
+func securityFlags(s *spec.Spec) (flags []string) {
+	if ownership := "off"; s.Userns {
+		if s.Chown {
+			ownership = "chown"
+		}
+		flags = append(flags, "--private-users="+s.IDs.String(), "--private-users-ownership="+ownership)
+	}
+	if s.Nested {
+		// They count only within its own namespaces.
+		flags = append(flags, "--capability=all", "--system-call-filter=@keyring bpf")
+	}
+	for flag, set := range map[string][]string{"--capability=": s.AddCaps, "--drop-capability=": s.ContainerDrops()} {
+		if len(set) > 0 {
+			flags = append(flags, flag+strings.Join(set, ","))
+		}
+	}
+	slices.Sort(flags)
+	if s.NoNewPrivileges {
+		flags = append(flags, "--no-new-privileges=yes")
+	}
+	if s.ReadOnly {
+		flags = append(flags, "--read-only")
+	}
+	for _, filter := range s.SyscallFilter {
+		flags = append(flags, "--system-call-filter="+filter)
+	}
+	return flags
+}
+
+// runtimeFlags has nspawn show that folder, whose files have the container's own IDs.
+func runtimeFlags(s *spec.Spec, dir string) (flags []string) {
+	binds := []spec.Bind{{Host: dir + "/generators", Container: "/run/systemd/system-generators"}}
+	if len(s.AppNames()) > 0 {
+		binds = append(binds, spec.Bind{Host: dir, Container: app.Runtime}, spec.Bind{Host: dir + "/units", Container: "/run/systemd/system.attached"})
+	}
+	if s.AppLeavesPod() {
+		binds = append(binds, spec.Bind{Host: filepath.Dir(pod.Namespace(s.AppPod)), Container: app.PodDir})
+	}
+	if s.Userns { // nspawn 252 would make this parent of mount points as the host's root
+		flags = append(flags, "--tmpfs=/run/systemd:mode=755,size=20%")
+	}
+	if s.HasLink() {
+		binds = append(binds, spec.Bind{Host: dir + "/link", Container: "/run/systemd/network/80-container-host0.network.d"})
+	}
+	if s.HasLink() && s.Userns { // likewise
+		flags = append(flags, "--tmpfs=/run/systemd/network:mode=755,size=1M")
+	}
+	for _, bind := range binds {
+		flags = append(flags, "--bind-ro="+bind.Paths())
+	}
+	for _, volume := range s.Tmpfs {
+		name, size, _ := strings.Cut(volume, ":")
+		flags = append(flags, "--tmpfs="+app.Volumes+"/"+name+":mode=1777,size="+cmp.Or(size, "50%"))
+	}
+	return flags
+}
+
+// WritableBinds are the folders that systemd may still write to on a read-only root: without
+// them logind fails, and the journal ends with the boot. Their sources are in the folder dir.
+func WritableBinds(s *spec.Spec, dir string) (binds []spec.Bind) {
+	if s.ReadOnly {
+		for i, path := range []string{"/var/lib/systemd", "/var/log/journal"} {
+			binds = append(binds, spec.Bind{Host: filepath.Join(dir, fmt.Sprint("writable-", i)), Container: path})
+		}
+	}
+	return binds
+}

@@ -1,0 +1,200 @@
+// Package nspawn renders a Spec as the systemd units that run systemd-nspawn. It reads and changes
+// nothing on the host.
+package nspawn
+
+import (
+	"fmt"
+	"strings"
+	"time"
+
+	"sdme/lib/pod"
+	"sdme/lib/spec"
+	"sdme/lib/unitfile"
+)
+
+// Site is what a unit depends on besides the Spec.
+type Site struct {
+	// Datadir, StatePath and Merged are the data directory, the state file and the container's root.
+	Datadir, StatePath, Merged string
+	// Nspawn and Mounter are the paths of systemd-nspawn and sdme-mount.
+	Nspawn, Mounter string
+	// Embedded says that the unit is for the embedded manager.
+	Embedded    bool
+	TasksMax    int
+	StopTimeout time.Duration
+	// Inside returns the path by which the service manager reaches a path of the host.
+	Inside func(string) string
+	// Binds includes those that sdme adds. Shifted has the sources that are idmapped, and Devices
+	// the device numbers of those that are devices.
+	Binds   []spec.Bind
+	Shifted map[string]bool
+	Devices []string
+	// Loops says that a layer is in a file, and so needs a loop device.
+	Loops bool
+}
+
+// Template is sdme@.service. It is the same for every data directory and
+// configuration, so it is written once.
+const Template = `# Written by sdme. Each container's command line is in sdme@NAME.service.d.
+
+[Unit]
+Description=sdme container %i
+# With default dependencies, multi-user.target would wait for a slow container.
+DefaultDependencies=no
+After=sysinit.target basic.target network.target dbus.service systemd-machined.service
+Conflicts=shutdown.target
+Before=shutdown.target
+StartLimitIntervalSec=0
+
+[Service]
+Type=notify
+# A boot that one slow unit holds up is no reason to kill the container.
+TimeoutStartSec=infinity
+KillMode=mixed
+# nspawn exits with 133 when the container reboots.
+RestartForceExitStatus=133
+SuccessExitStatus=133
+Slice=machine.slice
+Delegate=yes
+SyslogIdentifier=sdme
+DevicePolicy=closed
+DeviceAllow=/dev/net/tun rwm
+DeviceAllow=/dev/fuse rwm
+DeviceAllow=char-pts rw
+
+[Install]
+WantedBy=multi-user.target
+`
+
+const StateComment = "State: %q"
+
+// DropIn renders nspawn.conf.
+func DropIn(s *spec.Spec, at Site) string {
+	var f unitfile.File
+	f.Comment("Written by sdme at each start. Put your own settings in another file.")
+	f.Comment(StateComment, at.StatePath)
+	f.Section("Unit")
+	if !at.Embedded {
+		needed := []string{at.Datadir}
+		for _, bind := range at.Binds {
+			needed = append(needed, bind.Host)
+		}
+		f.Words("RequiresMountsFor", needed...)
+	}
+	for _, unit := range networkUnits(s) {
+		f.Set("Wants", unit)
+		f.Set("After", unit)
+	}
+	if len(s.Ports) > 0 {
+		f.Set("Requires", PortsUnit(s))
+		f.Set("After", PortsUnit(s))
+	}
+	// This ends the job and not the container, so that the host's boot finishes.
+	f.Set("JobRunningTimeoutSec", int(at.StopTimeout.Seconds())+10)
+
+	f.Section("Service")
+	plumbing := "+" + at.Mounter // the container's confinement is not for these
+	if s.AppArmorProfile != "" {
+		f.Set("AppArmorProfile", s.AppArmorProfile)
+	}
+	f.Exec("ExecStartPre", plumbing, "up", at.Datadir, s.Name, at.Inside("/etc/resolv.conf"))
+	f.Exec("ExecStart", append([]string{at.Mounter, "launch", at.Datadir, s.Name, "--"}, command(s, at)...)...)
+	if s.HasLink() || s.Pod != "" { // which a nested one always has
+		f.Exec("ExecStartPost", plumbing, "online", at.Datadir, s.Name)
+	}
+	f.Exec("ExecStopPost", plumbing, "down", at.Datadir, s.Name)
+	denyGroups(s, &f)
+	if s.Nested {
+		f.Set("Environment", "SYSTEMD_NSPAWN_API_VFS_WRITABLE=network")
+	}
+	f.Set("TimeoutStopSec", int(at.StopTimeout.Seconds()))
+	f.Set("TasksMax", at.TasksMax)
+	for _, device := range at.Devices {
+		f.Set("DeviceAllow", device+" rw")
+	}
+	if at.Loops {
+		f.Set("DeviceAllow", "/dev/char/10:237 rwm") // loop-control
+		f.Set("DeviceAllow", "block-loop rwm")
+	}
+	if s.KeepTmp {
+		f.Set("Environment", "SYSTEMD_NSPAWN_TMPFS_TMP=0")
+	}
+	if s.Restart == "on-failure" {
+		f.Set("Restart", "on-failure")
+		f.Set("RestartSec", 1)
+	}
+	return f.String()
+}
+
+func networkUnits(s *spec.Spec) (units []string) {
+	for _, name := range s.PodNames() {
+		units = append(units, pod.Unit(name), pod.LinkUnit(name))
+	}
+	return units
+}
+
+// denyGroups has the unit deny groups of system calls too. nspawn only takes a
+// group off its own list by name, and so still allows those of its calls that
+// the list has singly, such as ptrace.
+func denyGroups(s *spec.Spec, f *unitfile.File) {
+	var denied, allowed []string
+	for _, filter := range s.SyscallFilter {
+		if strings.HasPrefix(filter, "~@") {
+			denied = append(denied, filter[1:])
+		} else if filter[0] != '~' {
+			allowed = append(allowed, filter)
+		}
+	}
+	if len(denied) > 0 {
+		f.Set("SystemCallErrorNumber", "EPERM")
+		f.Set("SystemCallFilter", "~"+strings.Join(denied, " "))
+	}
+	if len(denied) > 0 && len(allowed) > 0 {
+		f.Set("SystemCallFilter", strings.Join(allowed, " "))
+	}
+}
+
+// LimitsDropIn renders limits.conf.
+func LimitsDropIn(l *spec.Spec) string {
+	var f unitfile.File
+	f.Comment("Written by sdme. Change it with: sdme set")
+	f.Section("Service")
+	if l.Memory != 0 {
+		f.Set("MemoryMax", int64(l.Memory))
+		f.Set("MemorySwapMax", 0) // or the limit would only be where swapping starts
+	}
+	if l.CPUs != 0 {
+		f.Set("CPUQuota", fmt.Sprintf("%.2f%%", l.CPUs*100))
+	}
+	if l.CPUWeight != 0 {
+		f.Set("CPUWeight", l.CPUWeight)
+	}
+	return f.String()
+}
+
+func PortsUnit(s *spec.Spec) string { return "sdme-ports@" + s.Name + ".service" }
+
+// PortsService renders the unit that holds the container's published ports. It
+// starts before the container, and is stopped when that no longer needs it.
+func PortsService(s *spec.Spec, at Site) string {
+	var f unitfile.File
+	f.Comment("Written by sdme at each start.")
+	f.Section("Unit")
+	f.Set("Description", "published ports of sdme container "+s.Name)
+	f.Set("StopWhenUnneeded", "yes")
+	f.Set("StartLimitIntervalSec", 0)
+	f.Set("CollectMode", "inactive-or-failed")
+	f.Set("After", "network.target")
+	if !at.Embedded {
+		f.Words("RequiresMountsFor", at.Datadir)
+	}
+	f.Section("Service")
+	f.Set("Type", "notify")
+	f.Set("Slice", "system.slice")
+	f.Set("KillMode", "mixed") // it runs nft on its way out
+	f.Exec("ExecStart", at.Mounter, "forward", at.Datadir, s.Name)
+	return f.String()
+}
+
+// Unit is the name of a container's service on the host.
+func Unit(container string) string { return "sdme@" + container + ".service" }

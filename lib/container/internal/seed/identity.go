@@ -1,0 +1,70 @@
+package seed
+
+import (
+	"os"
+	"path/filepath"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"sdme/lib/layer"
+	"sdme/lib/netfiles"
+	"sdme/lib/tree"
+)
+
+// RemoveIdentity returns the edits that rid the container's files of its identity,
+// and of the masks that sdme gave it. What the user has changed since stays.
+func RemoveIdentity(overlays layer.Stack, written netfiles.Record, view *tree.Root) (tree.Edits, error) {
+	c := overlays.Spec
+	base, err := tree.OpenRoot(overlays.Base())
+	if err != nil {
+		return nil, err
+	}
+	defer base.Close()
+	edits := tree.Edits{}
+	at := func(path string) string {
+		dir, _ := view.Resolve(filepath.Dir(path)) // a loop gives a path that matches nothing
+		return filepath.Join(dir, filepath.Base(path))
+	}
+	read := func(root *tree.Root, path string) []byte {
+		content, _ := root.ReadFile(path, 64<<20) // what cannot be read is not sdme's
+		return content
+	}
+	// A clone's base is the host, whose files are an identity too.
+	restore := func(path string) {
+		edits[at(path)] = tree.Edit{}
+		if e, err := base.Entry(path); err == nil && !c.IsClone() && !e.IsDir() {
+			edits[at(path)] = tree.Edit{Entry: e, Content: read(base, path)}
+		}
+	}
+	if string(read(view, "/etc/hostname")) == c.Name+"\n" {
+		restore("/etc/hostname")
+	}
+	if written.MayReplaceResolvConf(read(view, "/etc/resolv.conf")) {
+		restore("/etc/resolv.conf")
+	}
+	if hosts := string(read(view, "/etc/hosts")); netfiles.OwnHosts(hosts) == netfiles.OwnHosts(netfiles.Hosts(string(read(base, "/etc/hosts")), c.Name)) && !c.IsClone() {
+		restore("/etc/hosts")
+	} else if netfiles.OwnHosts(hosts) != hosts {
+		edits[at("/etc/hosts")] = tree.FileEdit(netfiles.OwnHosts(hosts), 0o644)
+	}
+	for _, unit := range c.Masked {
+		if target, _ := view.Readlink(filepath.Join(unitDir, unit)); target == os.DevNull {
+			restore(filepath.Join(unitDir, unit))
+		}
+	}
+	// Empty, this file asks for a new ID. Absent, it would also ask for first-boot set-up.
+	edits[at("/etc/machine-id")] = tree.FileEdit("", 0o444)
+	for _, path := range []string{"/var/lib/systemd/random-seed", "/var/lib/systemd/credential.secret", "/etc/.updated", "/var/.updated"} {
+		edits[at(path)] = tree.Edit{}
+	}
+	for dir, prefix := range map[string]string{"/var/log/journal": "", "/var/tmp": "systemd-private-", "/tmp": "systemd-private-"} {
+		names, _ := view.ReadDir(dir) // no folder, nothing to drop
+		for _, name := range names {
+			if st, err := view.Lstat(dir + "/" + name); err == nil && strings.HasPrefix(name, prefix) && st.Mode&unix.S_IFMT == unix.S_IFDIR {
+				edits[at(dir+"/"+name)] = tree.Edit{}
+			}
+		}
+	}
+	return edits, nil
+}

@@ -1,0 +1,122 @@
+// Package seed writes what a new container's upper layers start with: its identity, its masks, and
+// the marks that hide parts of the base. It also lists the edits that take that identity out again.
+package seed
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"sdme/lib/app"
+	"sdme/lib/layer"
+	"sdme/lib/netfiles"
+	"sdme/lib/spec"
+)
+
+// Write makes the container's layers in dir, and lists the files that it wrote.
+// Private are the paths of the host that a clone must not see.
+func Write(overlays layer.Stack, dir string, private []string) ([]string, error) {
+	c := overlays.Spec
+	s := newSeeder(overlays.Base(), overlays.System(dir))
+	if s.base == nil {
+		return nil, s.err
+	}
+	defer s.base.Close()
+	for _, path := range c.OpaqueDirs {
+		s.hide(path)
+	}
+	if c.Chown {
+		s.hide("/dev") // the unit may not make the devices that copying them up would take
+	}
+	if c.IsClone() {
+		s.hideHostSetup(private)
+	}
+	s.markUpdated(c.IsClone())
+	for _, unit := range c.Masked {
+		s.symlink(os.DevNull, filepath.Join(unitDir, unit))
+	}
+	s.write("/etc/hostname", c.Name+"\n", 0o644)
+	s.write("/etc/machine-id", c.MachineID+"\n", 0o444)
+	if _, err := s.base.Lstat("/var/lib/dbus/machine-id"); err == nil {
+		s.symlink("/etc/machine-id", "/var/lib/dbus/machine-id")
+	}
+	s.write("/etc/hosts", netfiles.Hosts(s.read("/etc/hosts"), c.Name, c.Workload.Hosts...), 0o644)
+	s.write("/etc/resolv.conf", netfiles.ResolvHeader, 0o644)
+	// With this folder the journal is kept, and can be read after a stop.
+	s.dir(s.resolve("/var/log/journal"))
+	s.seedApps(c, overlays.Apps(dir))
+	return s.written, s.err
+}
+
+// seedApps makes the apps' layers, and the places that things are mounted on.
+func (s *seeder) seedApps(c *spec.Spec, apps []layer.Layer) {
+	for _, folder := range c.Workload.Folders {
+		if upper := s.dir(app.Volumes + "/" + folder); s.err == nil {
+			s.try(os.Chmod(upper, 0o777))
+		}
+	}
+	for i, l := range apps {
+		s.dir(l.Point)
+		a, in := c.Workload.Apps[i], newSeeder(l.Lower, []layer.Layer{{Point: "/", Lower: l.Lower, Dir: l.Dir}})
+		if in.base != nil {
+			in.seedApp(a)
+			in.base.Close()
+		}
+		s.try(in.err)
+	}
+}
+
+func (s *seeder) seedApp(a app.App) {
+	if !s.base.Exists("/tmp") {
+		s.try(os.Chmod(s.dir(s.resolve("/tmp")), 0o777|os.ModeSticky))
+	}
+	dirs := slices.Concat([]string{"/proc", "/sys", "/dev", a.Dir}, a.Volumes)
+	for _, m := range a.Mounts {
+		if m.SubPath != "" || m.File { // the agent sees whether it is a file
+			dirs = slices.DeleteFunc(dirs, func(dir string) bool { return dir == m.Target })
+		}
+	}
+	for _, path := range dirs {
+		if !s.base.Exists(path) {
+			s.dir(s.resolve(path))
+		}
+	}
+	for _, path := range app.SharedFiles {
+		if _, err := s.base.Readlink(path); err == nil || !s.base.Exists(path) {
+			s.write(path, "", 0o644)
+		}
+	}
+}
+
+// markUpdated spares the first boot the rebuilding of caches and system users, if the tree's
+// package manager has seen to those. It runs ldconfig last, so that cache tells.
+func (s *seeder) markUpdated(isHost bool) {
+	usr, err := s.base.Stat("/usr")
+	if err != nil || !isHost && !s.cachesAreCurrent() {
+		return
+	}
+	for _, stamp := range []string{"/etc/.updated", "/var/.updated"} {
+		s.write(stamp, fmt.Sprintf("TIMESTAMP_NSEC=%d\n", usr.Mtim.Nano()), 0o644)
+	}
+}
+
+func (s *seeder) cachesAreCurrent() bool {
+	cache, err := s.base.Stat("/etc/ld.so.cache")
+	if err != nil || !s.base.Exists("/var/lib/systemd/catalog/database") {
+		return false
+	}
+	sources := []string{"/usr/lib", "/usr/lib64", "/usr/local/lib", "/usr/lib/x86_64-linux-gnu", "/usr/lib/aarch64-linux-gnu"}
+	for _, dir := range []string{"/usr/lib/sysusers.d", "/usr/local/lib/sysusers.d", "/etc/sysusers.d", "/etc/ld.so.conf.d"} {
+		names, _ := s.base.ReadDir(dir) // no folder, nothing new
+		for _, name := range append(names, ".") {
+			sources = append(sources, filepath.Join(dir, name))
+		}
+	}
+	for _, source := range sources {
+		if st, err := s.base.Stat(source); err == nil && st.Mtim.Nano() > cache.Mtim.Nano() {
+			return false
+		}
+	}
+	return true
+}

@@ -1,0 +1,151 @@
+package seed
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"golang.org/x/sys/unix"
+
+	"sdme/lib/layer"
+	"sdme/lib/tree"
+)
+
+const (
+	unitDir     = "/etc/systemd/system"
+	opaqueXattr = "trusted.overlay.opaque"
+)
+
+// seeder writes what a new container starts with into its upper layers, which
+// nothing else has touched yet. The base is hostile, so each path is resolved in
+// it first. The first error stops all further work.
+type seeder struct {
+	base    *tree.Root
+	layers  []layer.Layer
+	opaque  []string
+	written []string // the regular files
+	err     error
+}
+
+// newSeeder makes the layers' upper folders. The caller closes its base.
+func newSeeder(base string, layers []layer.Layer) *seeder {
+	s := &seeder{layers: layers}
+	s.base, s.err = tree.OpenRoot(base)
+	for _, l := range layers {
+		s.try(os.MkdirAll(l.Dir, 0o700))
+		s.mirror(l.Point, l.Upper())
+	}
+	return s
+}
+
+func (s *seeder) try(err error) {
+	if s.err == nil {
+		s.err = err
+	}
+}
+
+func (s *seeder) read(path string) string {
+	data, _ := s.base.ReadFile(path, 64<<20) // what cannot be read counts as empty
+	return string(data)
+}
+
+func (s *seeder) hidden(path string) bool {
+	return slices.ContainsFunc(s.opaque, func(dir string) bool { return path != dir && tree.Within(path, dir) })
+}
+
+// resolve follows the symlinks that the container will see on the way to path.
+func (s *seeder) resolve(path string) string {
+	if path == "/" {
+		return path
+	}
+	path = filepath.Join(s.resolve(filepath.Dir(path)), filepath.Base(path))
+	if s.hidden(path) {
+		return path
+	}
+	real, err := s.base.Resolve(path)
+	s.try(err)
+	return filepath.Join("/", real)
+}
+
+// dir returns the upper folder for a resolved path, made if need be.
+func (s *seeder) dir(path string) string {
+	holder, within := layer.Holding(s.layers, path)
+	upper := filepath.Join(holder.Upper(), within)
+	if info, err := os.Lstat(upper); err == nil && !info.IsDir() {
+		s.try(fmt.Errorf("%s cannot be both a file and a folder", path))
+	} else if err != nil && s.err == nil {
+		s.dir(filepath.Dir(path))
+		s.mirror(path, upper)
+	}
+	return upper
+}
+
+// mirror makes an upper folder look like the lower one that it will cover.
+func (s *seeder) mirror(path, upper string) {
+	if s.err != nil {
+		return
+	}
+	s.try(os.Mkdir(upper, 0o755))
+	lower, err := s.base.Open(path, unix.O_PATH|unix.O_DIRECTORY)
+	if err != nil || s.hidden(path) {
+		s.try(os.Chmod(upper, 0o755))
+		return
+	}
+	defer lower.Close()
+	var st unix.Stat_t
+	s.try(unix.Fstat(int(lower.Fd()), &st))
+	s.try(os.Chown(upper, int(st.Uid), int(st.Gid)))
+	xattrs, _ := tree.Xattrs(tree.FDPath(lower) + "/.") // a folder that hides them gets none
+	for name, value := range xattrs {
+		if err := unix.Setxattr(upper, name, []byte(value), 0); err != unix.ENOTSUP {
+			s.try(os.NewSyscallError("copy "+name+" of "+path, err))
+		}
+	}
+	s.try(os.NewSyscallError("chmod", unix.Chmod(upper, st.Mode&0o7777)))
+}
+
+// hide makes a folder start empty.
+func (s *seeder) hide(path string) {
+	path = s.resolve(path)
+	if st, err := s.base.Stat(path); path == "/" || err == nil && st.Mode&unix.S_IFMT != unix.S_IFDIR {
+		s.try(fmt.Errorf("%s cannot be opaque: it is not a folder below /", path))
+	}
+	if upper := s.dir(path); s.err == nil {
+		s.try(os.NewSyscallError("make "+path+" opaque", unix.Setxattr(upper, opaqueXattr, []byte("y"), 0)))
+		s.opaque = append(s.opaque, path)
+	}
+}
+
+// put has create make the upper file for path, whose last element is not followed.
+func (s *seeder) put(path string, create func(upper string) error) {
+	upper := filepath.Join(s.dir(s.resolve(filepath.Dir(path))), filepath.Base(path))
+	if s.err != nil {
+		return
+	}
+	if err := os.Remove(upper); !errors.Is(err, fs.ErrNotExist) {
+		s.try(err)
+	}
+	s.try(create(upper))
+}
+
+func (s *seeder) write(path, content string, mode os.FileMode) {
+	s.put(path, func(upper string) error {
+		s.written = append(s.written, upper)
+		return errors.Join(os.WriteFile(upper, []byte(content), mode), os.Chmod(upper, mode))
+	})
+}
+
+func (s *seeder) symlink(target, path string) {
+	s.put(path, func(upper string) error { return os.Symlink(target, upper) })
+}
+
+// whiteout makes a file absent, also if the host gets one there later. It is
+// not put in an opaque folder, where overlayfs would list it as an entry.
+func (s *seeder) whiteout(path string) {
+	if !s.hidden(filepath.Join(s.resolve(filepath.Dir(path)), filepath.Base(path))) && s.base.IsDir(filepath.Dir(path)) {
+		s.put(path, func(upper string) error { return os.NewSyscallError("mknod", unix.Mknod(upper, unix.S_IFCHR, 0)) })
+	}
+}

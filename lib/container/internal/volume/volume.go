@@ -1,0 +1,94 @@
+// Package volume creates the host directories for the volumes that an app's image declares.
+package volume
+
+import (
+	"cmp"
+	"context"
+	"net/url"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"sdme/lib/app"
+	"sdme/lib/datadir"
+	"sdme/lib/layer"
+	"sdme/lib/spec"
+	"sdme/lib/tree"
+	"sdme/lib/txn"
+)
+
+// Binds gives each volume that the app declares a folder of the host, unless the user
+// has bound something there. A new one starts as the image has it.
+func Binds(ctx context.Context, overlays layer.Stack) ([]spec.Bind, error) {
+	c := *overlays.Spec
+	c.Binds = slices.Clone(c.Binds)
+	if c.App == "" {
+		return c.Binds, nil
+	}
+	image, err := tree.OpenRoot(overlays.Apps("")[0].Lower)
+	if err != nil {
+		return nil, err
+	}
+	defer image.Close()
+	// The container would follow the image's symlinks from its own root, and not the app's.
+	inContainer := func(path string) string {
+		real, _ := image.Resolve(path) // a loop fails when it is mounted on
+		return filepath.Join(app.Root(c.App), cmp.Or(real, path))
+	}
+	for i, bind := range c.Binds {
+		if path, ok := strings.CutPrefix(bind.Container, app.Root(c.App)+"/"); ok {
+			c.Binds[i].Container = inContainer("/" + path)
+		}
+	}
+	for _, path := range c.Workload.Apps[0].Volumes {
+		bind := spec.Bind{Host: filepath.Join(overlays.Data.Volumes(c.Name), volumeName(path)), Container: inContainer(path)}
+		if !c.KeepVolumes || slices.ContainsFunc(c.Binds, func(b spec.Bind) bool {
+			return tree.Within(bind.Container, b.Container) && !tree.Within(b.Host, overlays.Data.Volumes(c.Name))
+		}) {
+			continue
+		}
+		if c.Binds = append(c.Binds, bind); !datadir.Exists(bind.Host) {
+			if err := create(ctx, bind.Host, image, strings.TrimPrefix(bind.Container, app.Root(c.App))); err != nil {
+				return nil, err
+			}
+		}
+	}
+	return c.Binds, nil
+}
+
+// volumeName is var-lib-data for /var/lib/data. No two paths give one name.
+func volumeName(path string) string {
+	parts := strings.Split(path[1:], "/")
+	for i, part := range parts {
+		parts[i] = strings.ReplaceAll(url.PathEscape(part), "-", "%2D")
+	}
+	return strings.Join(parts, "-")
+}
+
+func create(ctx context.Context, dir string, image *tree.Root, path string) error {
+	staged, err := txn.Begin(filepath.Dir(dir), "volume")
+	if err != nil {
+		return err
+	}
+	defer staged.Abort()
+	content := filepath.Join(staged.Path, "content")
+	if err := os.Mkdir(content, 0o755); err != nil {
+		return err
+	}
+	if err := os.Chmod(content, 0o755); err != nil {
+		return err
+	}
+	if err := os.MkdirAll(filepath.Dir(dir), 0o700); err != nil {
+		return err
+	}
+	if image.IsDir(path) {
+		if _, err := tree.Fill(content, func(sink tree.Sink) error { return tree.Walker{}.Walk(ctx, image, path, "/", sink) }); err != nil {
+			return err
+		}
+	}
+	if err := staged.Sync(); err != nil {
+		return err
+	}
+	return txn.Move(content, dir)
+}

@@ -1,0 +1,69 @@
+package container
+
+import (
+	"context"
+	"os"
+	"path/filepath"
+
+	"golang.org/x/sys/unix"
+
+	"sdme/lib/datadir"
+	"sdme/lib/mount"
+	"sdme/lib/pid1"
+	"sdme/lib/spec"
+	"sdme/lib/tree"
+)
+
+// nestedBinds are what a container needs to run containers. Their storage is
+// kept off the overlay, on which no other overlay can write.
+func (c *Container) nestedBinds() (binds []spec.Bind) {
+	if !c.Nested {
+		return nil
+	}
+	for _, runtime := range []string{"docker", "containerd", "containers"} {
+		binds = append(binds, spec.Bind{Host: filepath.Join(c.Dir(), "storage", runtime), Container: "/var/lib/" + runtime})
+	}
+	if modules, err := filepath.EvalSymlinks("/lib/modules"); err == nil {
+		binds = append(binds, spec.Bind{Host: modules, Container: "/lib/modules", ReadOnly: true})
+	}
+	if datadir.Exists("/dev/fuse") {
+		binds = append(binds, spec.Bind{Host: "/dev/fuse", Container: "/dev/fuse"})
+	}
+	return binds
+}
+
+// AllBinds is the user's binds, after those that sdme adds.
+func (c *Container) AllBinds() []Bind { return append(c.nestedBinds(), c.Binds...) }
+
+// OpenSysctls makes a nested container's /proc/sys writable. Its root can then
+// set what its own namespaces have, and by its ID still nothing of the host's.
+func (c *Container) OpenSysctls(ctx context.Context) error {
+	if !c.Nested {
+		return nil
+	}
+	return pid1.With(ctx, c.store.Host, c.Name, func(l *pid1.Leader) error {
+		sysctls, err := l.Root.Open("/proc/sys", unix.O_PATH)
+		if err != nil {
+			return err
+		}
+		defer sysctls.Close()
+		var fs unix.Statfs_t
+		if err := unix.Fstatfs(int(sysctls.Fd()), &fs); err != nil || fs.Type != unix.PROC_SUPER_MAGIC {
+			return err // the container has put something else there, such as a read-only bind
+		}
+		return mount.InNamespaces([]string{l.Path("ns/mnt")}, func() error {
+			return unix.MountSetattr(int(sysctls.Fd()), "", unix.AT_EMPTY_PATH, &unix.MountAttr{Attr_clr: unix.MOUNT_ATTR_RDONLY})
+		})
+	})
+}
+
+func (c *Container) createNestedStorage() error {
+	for _, bind := range c.nestedBinds() {
+		if tree.Within(bind.Host, c.Dir()) {
+			if err := os.MkdirAll(bind.Host, 0o711); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}

@@ -1,0 +1,59 @@
+package layer
+
+import (
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"sdme/lib/config"
+	"sdme/lib/datadir"
+	"sdme/lib/mount"
+	"sdme/lib/text"
+	"sdme/lib/tree"
+)
+
+// notCloned are the mount points that a clone gets no overlay for. nspawn mounts the first few
+// itself, and the rest hold the containers of other tools.
+var notCloned = strings.Fields(`/proc /sys /dev /run /tmp /var/tmp /snap /var/lib/snapd/snap
+	/var/lib/docker /var/lib/containers /var/lib/containerd /var/lib/kubelet /var/lib/machines
+	/var/lib/incus /var/lib/lxd /var/lib/lxcfs`)
+
+var virtualFilesystems = strings.Fields(`autofs binfmt_misc bpf cgroup cgroup2 configfs debugfs devpts
+	devtmpfs efivarfs fusectl hugetlbfs mqueue nfsd nsfs proc pstore rpc_pipefs securityfs selinuxfs sysfs tracefs`)
+
+// PrivatePaths lists every path at which the host has sdme's own data and settings. A clone sees
+// none of them.
+func PrivatePaths(cfg *config.Config, mounts mount.Table) (private []string) {
+	for _, path := range []string{cfg.Datadir, config.DefaultDatadir, cfg.CacheDir, cfg.Path, config.DefaultPath} {
+		if real, err := filepath.EvalSymlinks(path); err == nil && path != "" && !tree.Within(real, "/dev") {
+			private = append(private, mounts.Aliases(real)...)
+		}
+	}
+	return private
+}
+
+// Submounts chooses the host's mounts that a clone gets an overlay for. It skips those at or below
+// the hidden paths, and warns about each one that overlayfs cannot use.
+func Submounts(mounts mount.Table, hidden []string, notes datadir.Notes) (points []string) {
+	skipped := slices.Clone(notCloned)
+	for _, path := range hidden {
+		if real, err := filepath.EvalSymlinks(path); err == nil {
+			skipped = append(skipped, real)
+		}
+	}
+	for _, m := range mounts {
+		point := m.Mountpoint
+		switch {
+		case point == "/", slices.Contains(virtualFilesystems, m.FSType),
+			slices.ContainsFunc(skipped, func(dir string) bool { return tree.Within(point, dir) }):
+		case slices.Contains([]string{"vfat", "msdos", "exfat", "fuse"}, m.FSType) || strings.HasPrefix(m.FSType, "fuse."):
+			notes.Warnf("%s is left out of the clone: overlayfs cannot use %s", text.Printable(point), m.FSType)
+		default:
+			if info, err := os.Stat(point); err == nil && info.IsDir() {
+				points = append(points, point)
+			}
+		}
+	}
+	return points
+}

@@ -1,0 +1,4 @@
+package name
+
+// Deprecated: Use InDirectory.
+func InFolder(dir string) ([]string, error) { return InDirectory(dir) }

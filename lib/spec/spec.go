@@ -1,0 +1,181 @@
+// Package spec says what a container is: its settings, their keys in the state file, and the rules
+// that they follow. It reads and changes nothing on the host.
+package spec
+
+import (
+	"fmt"
+	"path/filepath"
+	"slices"
+	"strings"
+	"unicode/utf8"
+
+	"sdme/lib/name"
+	"sdme/lib/state"
+	"sdme/lib/unitfile"
+)
+
+// Spec is all that there is to know about a container. It flows one way: from
+// flags, through Validate and the state file, to the nspawn command line.
+type Spec struct {
+	Name      string
+	Created   int64 // Unix time
+	MachineID string
+	// Rootfs names the root filesystem. Without one, the container is a clone of the host.
+	Rootfs string
+	// Submounts are the host's mounts that a clone has an overlay for.
+	Submounts []string
+	// Ephemeral containers are removed after one command, so nothing of theirs is synced.
+	Ephemeral bool
+	Enabled   bool
+	Restart   string
+
+	// KeepTmp makes /tmp a folder like any other, for a build.
+	KeepTmp    bool
+	OpaqueDirs []string
+	Masked     []string
+	Binds      []Bind
+	Env        []string
+	LogLevel   string
+
+	Network
+	Limits
+	Security
+	Apps
+
+	// Owner is the ID of the command that an ephemeral container belongs to, and is removed with.
+	Owner string
+	// Replaces is the machine ID of the container that was set aside to make room for this one.
+	Replaces string
+	// PreferUserns asks Create for a user namespace if one can be had without copying the layers.
+	// It is not stored.
+	PreferUserns bool
+}
+
+func (s *Spec) Fields() []state.Field {
+	return append(slices.Concat(s.Network.fields(), s.Limits.fields(), s.Security.fields(), s.Apps.fields()),
+		state.String("NAME", &s.Name),
+		state.Int("CREATED", &s.Created),
+		state.String("MACHINE_ID", &s.MachineID),
+		state.String("ROOTFS", &s.Rootfs),
+		state.Strings("SUBMOUNTS", ',', &s.Submounts),
+		state.Bool("EPHEMERAL", &s.Ephemeral),
+		state.Bool("ENABLED", &s.Enabled),
+		state.String("RESTART_POLICY", &s.Restart),
+		state.Bool("KEEP_TMP", &s.KeepTmp),
+		state.Strings("OPAQUE_DIRS", ',', &s.OpaqueDirs),
+		state.Strings("MASKED_SERVICES", ',', &s.Masked),
+		state.Values("BINDS", '|', &s.Binds, ParseBind, Bind.String),
+		state.Strings("ENVS", '|', &s.Env),
+		state.String("SYSTEMD_LOG_LEVEL", &s.LogLevel),
+		state.String("OWNER", &s.Owner),
+		state.String("REPLACES", &s.Replaces),
+	)
+}
+
+// Validate checks the Spec of a new container, and normalizes it. It looks at nothing outside
+// the Spec. A release may make these rules stricter, because stored containers are not held to them.
+func (s *Spec) Validate() error {
+	if err := s.Normalize(); err != nil {
+		return err
+	}
+	levels := []string{"emerg", "alert", "crit", "err", "warning", "notice", "info", "debug"}
+	if s.LogLevel != "" && !slices.Contains(levels, s.LogLevel) {
+		return fmt.Errorf("log level %q is not one of %s", s.LogLevel, strings.Join(levels, ", "))
+	}
+	for _, variable := range s.Env {
+		if err := CheckEnv(variable); err != nil {
+			return err
+		}
+	}
+	for i, port := range s.Ports {
+		if slices.ContainsFunc(s.Ports[:i], port.Clashes) {
+			return fmt.Errorf("the host's port %d/%s is given twice", port.Host, port.Protocol)
+		}
+	}
+	for _, name := range s.DropCaps {
+		if slices.Contains(s.AddCaps, name) {
+			return fmt.Errorf("%s is both added and dropped", name)
+		}
+	}
+	return s.Limits.Check()
+}
+
+// Normalize gives paths and names their normal form, and adds the settings that others imply.
+// It fails only for a Spec that sdme could not act on, or could not safely write into a path or a
+// unit file. Stored containers pass through it, so it must never become stricter.
+func (s *Spec) Normalize() (err error) {
+	if s.Rootfs != "" {
+		if err := name.Check("root filesystem", s.Rootfs); err != nil {
+			return err
+		}
+	}
+	if strings.Trim(s.MachineID, "0123456789abcdef") != "" || len(s.MachineID)%32 != 0 {
+		return fmt.Errorf("machine ID %q is not 32 hexadecimal digits", s.MachineID)
+	}
+	if !slices.Contains([]string{"", "no", "on-failure"}, s.Restart) {
+		return fmt.Errorf("restart policy %q is neither no nor on-failure", s.Restart)
+	}
+	if s.AppPod != "" && s.Pod == "" && (s.Userns || len(s.Ports) > 0) {
+		s.Pod = s.AppPod // no user namespace can join the pod later, and ports lead to the container
+	} else if s.AppPod != "" && s.Pod != s.AppPod && s.Userns {
+		return fmt.Errorf("in a user namespace, the app cannot leave its container's pod %s", s.Pod)
+	}
+	if s.Nested && s.Pod == "" && !s.HasLink() {
+		s.Veth = true
+	}
+	if err := s.Network.normalize(); err != nil {
+		return err
+	}
+
+	if err := s.Security.normalize(); err != nil {
+		return err
+	}
+	if err := s.Apps.check(); err != nil {
+		return err
+	}
+	if s.Submounts, err = normalize(s.Submounts, insidePath); err != nil {
+		return fmt.Errorf("submount %w", err)
+	}
+	slices.Sort(s.Submounts)
+	if s.OpaqueDirs, err = normalize(s.OpaqueDirs, insidePath); err != nil {
+		return fmt.Errorf("opaque folder %w", err)
+	}
+	s.Masked, err = normalize(s.Masked, unitfile.Name)
+	return err
+}
+
+// normalize maps each item to its normal form, and drops repeats.
+func normalize(items []string, normal func(string) (string, error)) (out []string, err error) {
+	for _, item := range items {
+		if item, err = normal(item); err != nil {
+			return nil, err
+		} else if !slices.Contains(out, item) {
+			out = append(out, item)
+		}
+	}
+	return out, nil
+}
+
+func insidePath(path string) (string, error) {
+	if !filepath.IsAbs(path) || filepath.Clean(path) == "/" || slices.Contains(strings.Split(path, "/"), "..") {
+		return "", fmt.Errorf(`%q is not an absolute path below / without ".."`, path)
+	}
+	return filepath.Clean(path), nil
+}
+
+// CheckEnv accepts a KEY=VALUE that systemd will pass on.
+func CheckEnv(variable string) error {
+	key, value, ok := strings.Cut(variable, "=")
+	invalid := func(r rune) bool {
+		return r != '_' && (r < 'a' || r > 'z') && (r < 'A' || r > 'Z') && (r < '0' || r > '9')
+	}
+	switch {
+	case key == "" || strings.ContainsFunc(key, invalid) || key[0] <= '9':
+		return fmt.Errorf("%q is not a variable's name: use letters, digits and _, with no digit first", key)
+	case !ok:
+		return fmt.Errorf("variable %s has no value: write %[1]s=VALUE", key)
+	case !utf8.ValidString(value) || strings.Contains(value, "\x00"):
+		return fmt.Errorf("the value of %s is not UTF-8 text, which systemd requires", key)
+	}
+	return nil
+}

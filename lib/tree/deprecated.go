@@ -1,0 +1,4 @@
+package tree
+
+// Deprecated: Use StartWriteback.
+func (w *Writer) Hurry() { w.StartWriteback() }
