@@ -4,7 +4,7 @@ type arm64 struct{ *text }
 
 var arm64Registers = [...]uint32{9, 19, 20, 21, 22, 23, 24, 16, 31, 0, 1, 2, 3, 4, 5}
 
-// op emits an instruction with registers in the fields Rd, Rn and Rm, as far as given.
+// op emits an instruction whose Rd, Rn and Rm fields hold the given registers, in that order.
 func (m arm64) op(word uint32, registers ...reg) {
 	for i, r := range registers {
 		word |= arm64Registers[r] << [...]int{0, 5, 16}[i]
@@ -12,7 +12,8 @@ func (m arm64) op(word uint32, registers ...reg) {
 	m.code = le.AppendUint32(m.code, word)
 }
 
-// relative has the next instruction get its distance to a label, as field places it.
+// relative arranges for the next instruction to hold its distance to a label. field encodes that
+// distance.
 func (m arm64) relative(to label, field func(distance uint32) uint32) {
 	m.refer(to, func(code []byte, distance int) { le.PutUint32(code, le.Uint32(code)|field(uint32(distance))) })
 }
@@ -80,7 +81,7 @@ func (m arm64) trap(number call) {
 	m.move(result, arg0)
 }
 
-// saved are the pairs of registers that a C function has to keep.
+// saved lists the pairs of registers that a C function must preserve.
 var saved = [...][2]uint32{{29, 30}, {19, 20}, {21, 22}, {23, 24}}
 
 func (m arm64) enter(frame int) {

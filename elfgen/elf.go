@@ -7,7 +7,7 @@ import (
 
 const (
 	headerSize, segmentSize, symbolSize, relocationSize = 64, 56, 24, 24
-	// page is the largest that either processor has.
+	// page is the largest page size of either architecture.
 	page = 0x10000
 )
 
@@ -35,7 +35,7 @@ func segment(kind elf.ProgType, flags elf.ProgFlag, offset, address, size int) e
 	}
 }
 
-// executable is a static program of one segment, which starts at its first instruction.
+// executable returns a static ELF binary with one segment, which starts at its first instruction.
 func executable(arch Arch, p *program) []byte {
 	const base, start = 0x400000, headerSize + 2*segmentSize
 	code, data := p.link()

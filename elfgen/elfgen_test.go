@@ -24,7 +24,7 @@ func must[T any](value T, err error) T {
 	return value
 }
 
-// The listings in testdata are x/arch's reading of the code. UPDATE=1 rewrites them.
+// The listings in testdata are the code as x/arch disassembles it. UPDATE=1 rewrites them.
 func TestListings(t *testing.T) {
 	for _, arch := range []Arch{AMD64, ARM64} {
 		for name, write := range map[string]func(*program){"isolate": isolate, "shim": shim} {
@@ -64,7 +64,7 @@ func TestListings(t *testing.T) {
 	}
 }
 
-// target is a C compiler, and what runs its programs here.
+// target is a C compiler, and the emulator that runs its output on this machine.
 type target struct {
 	arch     Arch
 	compiler string
@@ -77,7 +77,7 @@ var (
 	arm   = target{ARM64, "aarch64-linux-gnu-gcc", []string{"qemu-aarch64", "-L", "/usr/aarch64-linux-gnu"}}
 )
 
-// build puts the guest and one of our programs where any user can run them.
+// build puts the test program and one of the generated binaries where any user can run them.
 func (tg target) build(t *testing.T, generate func(Arch) ([]byte, error)) (guest, ours string) {
 	if _, err := exec.LookPath(tg.compiler); os.Getenv("SDME_TEST_ALL") == "" && (err != nil || testing.Short() || os.Geteuid() != 0 || runtime.GOARCH != "amd64") {
 		t.Skip("needs root, and the compilers that make test installs")

@@ -32,7 +32,7 @@ func isolate(p *program) {
 		signals, status, groupList = local(0), local(8), local(16)
 	)
 	argument := func(to reg, n int) { p.load(to, argv, 8+8*n, 8) }
-	// must makes a system call, and gives up if that fails.
+	// must emits a system call that ends the program with an error if it fails.
 	must := func(number call, args ...operand) {
 		p.syscall(number, args...)
 		p.jumpIf(result, less, 0, "fail")
@@ -87,7 +87,7 @@ func isolate(p *program) {
 	p.set(step, "mount /proc")
 	must(sysMount, 0, "/", 0, msRec|msSlave, 0)
 	must(sysMount, "proc", "/proc", "proc", msNoSuidDevExec, 0)
-	// What root can do to the kernel through these takes no capability.
+	// Root needs no capability to act on the kernel through these paths.
 	p.set(x, strings.Join([]string{"/proc/sys", "/proc/sysrq-trigger", "/proc/irq", "/proc/bus", "/proc/fs", ""}, "\x00"))
 	p.at("protect")
 	p.syscall(sysMount, x, x, 0, msBind, 0)
@@ -164,7 +164,7 @@ func isolate(p *program) {
 
 	p.at("fail")
 	p.set(y, 125)
-	p.at("report") // if these writes fail, the exit code is all that there is to say
+	p.at("report") // if these writes fail, the exit code still reports the error
 	const prefix = "sdme-isolate: cannot "
 	p.syscall(sysWrite, 2, prefix, len(prefix))
 	p.set(x, step)
@@ -185,8 +185,8 @@ func isolate(p *program) {
 	p.jumpIf(result, unequal, 0, "count")
 	p.returnFromLeaf()
 
-	// number reads digits from the cursor, and leaves the byte after them in result. With
-	// no digit, or past the last ID, that is none that a caller accepts.
+	// number reads digits from the cursor, and leaves the byte that follows them in result. If there
+	// is no digit, or the number is too large for an ID, result is a byte that no caller accepts.
 	p.at("number")
 	p.set(number, 0)
 	p.load(result, cursor, 0, 1)

@@ -23,7 +23,7 @@ var (
 	sysWrite       = call{1, 64}
 )
 
-// These are the same on both processors.
+// These constants are the same on both architectures.
 const (
 	atCWD             = -100
 	cloneNewIPC       = 0x08000000

@@ -5,10 +5,10 @@ package elfgen
 
 import "fmt"
 
-// Arch is a processor, by Go's name for it.
+// Arch is a CPU architecture, named as in GOARCH.
 type Arch string
 
-// The processors that there are programs for.
+// These are the supported architectures.
 const (
 	AMD64 Arch = "amd64"
 	ARM64 Arch = "arm64"
@@ -57,10 +57,10 @@ const (
 	and
 )
 
-// call is a system call's number on each processor.
+// call holds a system call's number on each architecture.
 type call struct{ amd64, arm64 int }
 
-// machine is the instructions that a processor has to have.
+// machine is the set of instructions that each architecture implements.
 type machine interface {
 	move(to, from reg)
 	constant(to reg, value int)
@@ -85,7 +85,7 @@ type machine interface {
 	callImport(slot label)
 }
 
-// text is machine code whose references to labels are still open.
+// text is machine code whose references to labels are not resolved yet.
 type text struct {
 	code    []byte
 	labels  map[label]int
@@ -100,7 +100,7 @@ type patch struct {
 
 func (t *text) emit(bytes ...byte) { t.code = append(t.code, bytes...) }
 
-// refer has fill complete the bytes that come next, given their distance to a label.
+// refer records that fill completes the next bytes, once their distance to a label is known.
 func (t *text) refer(target label, fill func(code []byte, distance int)) {
 	t.patches = append(t.patches, patch{len(t.code), target, fill})
 }

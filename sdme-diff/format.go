@@ -14,7 +14,7 @@ import (
 	"sdme/lib/text"
 )
 
-// format is the flags that choose the output.
+// format holds the flags that choose the output format.
 type format struct{ stat, nameOnly, patch, json, pretty bool }
 
 func (f *format) register(flags *cli.Flags) {
@@ -35,7 +35,7 @@ type printer struct {
 	binaries, unpatchable []string
 }
 
-// record is a change as scripts see it.
+// record is a change in the JSON output.
 type record struct {
 	Path   string `json:"path"`
 	Change string `json:"change"`
@@ -59,7 +59,7 @@ func (f format) printer() (*printer, error) {
 	return p, nil
 }
 
-// The colours, as SGR parameters.
+// The colors, as SGR parameters.
 const plain, bold, red, green, yellow, cyan = "", "1", "31", "32", "33", "36"
 
 func (p *printer) line(color, line string) {

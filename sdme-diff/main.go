@@ -102,8 +102,8 @@ func (o *options) run(ctx context.Context, env *cli.Env, args []string) error {
 	return err
 }
 
-// isIdentityOrBoot recognises a difference between two containers that comes of
-// their identities, or of only the first having booted.
+// isIdentityOrBoot reports whether two containers differ at a path only because each has its own
+// identity, or because only the first has booted.
 func isIdentityOrBoot(noise *changes.Noise, c changes.Change, from, to *side) bool {
 	if !to.start.Agrees(c.Path, c.New) {
 		return false
@@ -119,7 +119,8 @@ type side struct {
 	held *lock.Lock
 }
 
-// openSide takes the start to be the base, and if seeded also what sdme put on it.
+// openSide opens a container for comparison. Its start is its base and, if seeded is set, what sdme
+// put on top of that.
 func openSide(ctx context.Context, env *cli.Env, name string, seeded bool) (s *side, err error) {
 	var c *container.Container
 	if c, err = env.Containers.Find(name); err != nil {

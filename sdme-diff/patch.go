@@ -19,8 +19,8 @@ import (
 // maxText is the largest file whose lines are compared.
 const maxText = 16 << 20
 
-// writePatch prints a change as git would, which patch -p1 applies. What that
-// format cannot say is a comment.
+// writePatch prints a change in git's format, which patch -p1 applies. What that format cannot express
+// is printed as a comment.
 func (p *printer) writePatch(c changes.Change) {
 	patchable := func(n *changes.Node) *changes.Node {
 		if n == nil || n.Type() != unix.S_IFREG && n.Type() != unix.S_IFLNK {

@@ -20,7 +20,7 @@ import (
 	"sdme/lib/usage"
 )
 
-// row is a root filesystem as scripts see it.
+// row is a root filesystem in the JSON output.
 type row struct {
 	Name       string   `json:"name"`
 	OS         string   `json:"os"`

@@ -100,7 +100,7 @@ func (o *exportOptions) run(ctx context.Context, env *cli.Env, args []string) er
 	return o.vm.printCommand(env, o.Path)
 }
 
-// beginScratch makes a folder to work in, which a sweep removes if we cannot.
+// beginScratch creates a directory to work in. If this process is killed, a later sweep removes it.
 func beginScratch(env *cli.Env, work string) (*txn.Txn, error) {
 	if err := env.Containers.Prepare("fs"); err != nil {
 		return nil, err

@@ -59,7 +59,7 @@ func (o *vmOptions) register(f *cli.Flags) {
 	f.Choice(&o.Install, "install-packages", "whether to add udev if it is missing (auto asks)", "auto", "yes", "no")
 }
 
-// check settles the options for a container or root filesystem of some name.
+// check validates and completes the options for exporting the named container or root filesystem.
 func (o *vmOptions) check(flags *cli.Flags, subject string) error {
 	for _, flag := range strings.Fields("swap hostname dns net-ifaces root-password ssh-key install-packages") {
 		if flags.Given(flag) && !o.wanted {

@@ -91,7 +91,7 @@ func (o *importOptions) run(ctx context.Context, env *cli.Env, args []string) (e
 	defer draft.Close()
 	o.job.Env, o.job.Scratch = env, draft.Dir()
 	if o.base != "" {
-		held, err := env.Catalog.LockBase(ctx, o.base) // before the download, in case it is misspelt
+		held, err := env.Catalog.LockBase(ctx, o.base) // before the download, in case it is misspelled
 		if err != nil {
 			return err
 		}
@@ -104,7 +104,7 @@ func (o *importOptions) run(ctx context.Context, env *cli.Env, args []string) (e
 	return err
 }
 
-// unpackBootable returns the folder where the job has made a source into a tree that boots.
+// unpackBootable unpacks a source, makes it bootable, and returns its directory.
 func unpackBootable(ctx context.Context, job *source.Job, from, install string) (string, error) {
 	root, err := job.Unpack(ctx, from)
 	if err != nil {
@@ -116,12 +116,12 @@ func unpackBootable(ctx context.Context, job *source.Job, from, install string) 
 func makeBootable(ctx context.Context, job *source.Job, root, install string) error {
 	grown, err := bootable.Make(ctx, job.Env, root, install)
 	if grown {
-		job.Meta.Size, _ = tree.Size(ctx, root) // the size is only for show
+		job.Meta.Size, _ = tree.Size(ctx, root) // the size is only displayed
 	}
 	return err
 }
 
-// fill makes the source the draft's content.
+// fill imports the source into the draft, and commits it.
 func (o *importOptions) fill(ctx context.Context, env *cli.Env, draft *rootfs.Draft, from string) error {
 	meta, cache, cached := &o.job.Meta, image.NewCache(env.Config), filepath.Join(draft.Dir(), "cached")
 	var key string
@@ -130,7 +130,7 @@ func (o *importOptions) fill(ctx context.Context, env *cli.Env, draft *rootfs.Dr
 			return err
 		}
 		o.job.Cached = func() string {
-			// An app's tree also has its name and its base.
+			// The key includes the app's name and base, because they are stored in its tree.
 			imported, err := o.asApp(env, "")
 			if key = fmt.Sprintln(meta.Digest, meta.Platform, imported); err != nil || meta.Digest == "" {
 				key = ""
@@ -171,7 +171,7 @@ func (o *importOptions) fill(ctx context.Context, env *cli.Env, draft *rootfs.Dr
 	}
 	if unpacked := root; err == nil && o.pack {
 		if root, err = pack(ctx, env, draft, unpacked, meta); err == nil {
-			err = tree.RemoveAll(unpacked) // before it is synced for nothing
+			err = tree.RemoveAll(unpacked) // so that the commit does not sync it
 		}
 	}
 	if err == nil {

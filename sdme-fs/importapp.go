@@ -8,13 +8,13 @@ import (
 	"sdme/lib/fault"
 )
 
-// foundApp is an app in an unpacked tree, and where in that its files are.
+// foundApp is an app in an unpacked tree, with the path of its files in that tree.
 type foundApp struct {
 	app.Imported
 	within string
 }
 
-// asApp describes the tree as an app, or returns nil if it is to be a system.
+// asApp describes the tree as an app. It returns nil if the tree is imported as an operating system.
 func (o *importOptions) asApp(env *cli.Env, root string) (*foundApp, error) {
 	meta := &o.job.Meta
 	found := &foundApp{Imported: app.Imported{Name: cmp.Or(o.job.AppName, o.name), Source: meta.Source, Config: meta.ImageConfig}}

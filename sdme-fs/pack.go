@@ -44,7 +44,7 @@ func packStored(ctx context.Context, env *cli.Env, name string) error {
 	return draft.Commit(ctx, file, meta)
 }
 
-// pack returns a file in the draft that holds a folder's files.
+// pack returns a file in the draft that holds a directory's files.
 func pack(ctx context.Context, env *cli.Env, draft *rootfs.Draft, dir string, meta *rootfs.Meta) (string, error) {
 	const level = 6 // higher ones take several times as long, for a few per cent
 	file := filepath.Join(draft.Dir(), "packed")

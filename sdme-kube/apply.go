@@ -86,7 +86,7 @@ func (o *applyOptions) run(ctx context.Context, env *cli.Env, _ []string) error 
 	} else if len(m.Pods) > 1 && len(o.Spec.Ports) > 0 {
 		return fault.Usagef("-p is for a manifest with one pod").Hint("give hostPort in the manifest")
 	}
-	// All that can be wrong with the manifest shows before anything is pulled.
+	// This first plan reports every error in the manifest before anything is pulled.
 	pods, err := o.plan(ctx, env, m, &store.Images{Env: env, Offline: true})
 	for _, warning := range m.Warnings {
 		env.Warnf("%s", warning)
@@ -170,7 +170,7 @@ func (o *applyOptions) plan(ctx context.Context, env *cli.Env, m *manifest.Manif
 		Data: func(kind, name string) (map[string][]byte, error) {
 			values, _, err := store.Data{Env: env, Kind: kind}.Get(name)
 			if o.dryRun && os.Geteuid() != 0 && err != nil {
-				return nil, nil // only root can tell
+				return nil, nil // only root can read it
 			}
 			return values, err
 		},
@@ -202,14 +202,14 @@ func describe(env *cli.Env, m *manifest.Manifest, pods []*plan.Pod) error {
 		fmt.Printf("claim/%s %s\n", claim, would(map[bool]string{true: "unchanged", false: "created"}[err == nil]))
 	}
 	for _, pod := range pods {
-		old, _ := env.Containers.Get(pod.Spec.Name) // none is a change too
+		old, _ := env.Containers.Get(pod.Spec.Name) // if there is none, the pod is new
 		fmt.Printf("pod/%s %s\n", pod.Spec.Name, would(change(old, pod)))
 		pod.Describe(os.Stdout)
 	}
 	return nil
 }
 
-// provide stores what the pods are made from.
+// provide creates the host paths, secrets, config maps and claims that the pods need.
 func provide(ctx context.Context, env *cli.Env, m *manifest.Manifest, pods []*plan.Pod) error {
 	claims := slices.Clone(m.Claims)
 	for _, pod := range pods {
@@ -240,7 +240,7 @@ func provide(ctx context.Context, env *cli.Env, m *manifest.Manifest, pods []*pl
 	return nil
 }
 
-// makeClaim makes a folder that an app can write to, whichever user it is.
+// makeClaim creates a directory that an app can write to, whichever user it is.
 func makeClaim(dir string) error {
 	staged, err := txn.Begin(dir, "claim")
 	if err != nil {

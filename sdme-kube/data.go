@@ -18,7 +18,7 @@ import (
 	"sdme/sdme-kube/internal/store"
 )
 
-// dataOptions are those of secret and of configmap, which differ only in name.
+// dataOptions holds the options of the secret and configmap commands, which differ only in name.
 type dataOptions struct {
 	kind                      string
 	literals, files, envFiles []string

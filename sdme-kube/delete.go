@@ -44,7 +44,7 @@ func (o *deleteOptions) run(ctx context.Context, env *cli.Env, names []string) e
 	if err != nil {
 		return err
 	}
-	// What is gone already is as it should be.
+	// It is not an error if something is already gone.
 	err = cli.Each(ctx, env, m.Pods, func(pod *manifest.Pod) error {
 		if err := o.pod(ctx, env, pod.Name); !errors.Is(err, container.ErrNotFound) {
 			return err

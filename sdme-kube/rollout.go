@@ -23,7 +23,7 @@ func change(old *container.Container, pod *plan.Pod) string {
 	return "changed"
 }
 
-// step is one pod on its way.
+// step is the rollout of one pod.
 type step struct {
 	*container.Container
 	change string
@@ -61,7 +61,7 @@ func (o *applyOptions) rollOut(ctx context.Context, env *cli.Env, pods []*plan.P
 	return err
 }
 
-// await ends with the first app that fails.
+// await waits for the apps of all pods, and returns as soon as one fails.
 func (o *applyOptions) await(ctx context.Context, steps []*step) error {
 	ctx, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
@@ -78,7 +78,7 @@ func (o *applyOptions) await(ctx context.Context, steps []*step) error {
 }
 
 func (s *step) prepare(ctx context.Context, env *cli.Env, pod *plan.Pod) error {
-	old, _ := env.Containers.Get(pod.Spec.Name) // none is a change too
+	old, _ := env.Containers.Get(pod.Spec.Name) // if there is none, the pod is new
 	if s.change = change(old, pod); s.change == "unchanged" {
 		s.Container = old
 		return nil
@@ -104,7 +104,8 @@ func (s *step) prepare(ctx context.Context, env *cli.Env, pod *plan.Pod) error {
 	return err
 }
 
-// rollBack gives each changed pod its old version back. A new pod stays, to be looked into.
+// rollBack gives each changed pod its old version back. A new pod is kept, so that it can be
+// inspected.
 func (o *applyOptions) rollBack(ctx context.Context, steps []*step, cause error) error {
 	var restored []string
 	steps = slices.DeleteFunc(steps, func(s *step) bool { return s.old == nil })

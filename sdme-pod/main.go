@@ -66,7 +66,7 @@ func create(ctx context.Context, env *cli.Env, name string, link pod.Link) error
 	return err
 }
 
-// row is a pod as scripts see it.
+// row is a pod in the JSON output.
 type row struct {
 	Name       string   `json:"name"`
 	Active     bool     `json:"active"`

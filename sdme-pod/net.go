@@ -49,7 +49,8 @@ func withPod(ctx context.Context, env *cli.Env, name string, do func(*pod.Pod) e
 	return do(p)
 }
 
-// attach returns when the pod has an address, and otherwise leaves it as it was.
+// attach connects a pod, and returns when it has an address. If that fails, it leaves the pod as it
+// was.
 func attach(ctx context.Context, env *cli.Env, p *pod.Pod, link pod.Link) error {
 	if p.Mode != "" && p.Link != link {
 		return fault.Errorf("pod %q is attached in another way", p.Name).Hint("first run: sdme pod net detach %s", p.Name)
@@ -69,7 +70,7 @@ func attach(ctx context.Context, env *cli.Env, p *pod.Pod, link pod.Link) error 
 }
 
 func detach(ctx context.Context, env *cli.Env, p *pod.Pod) error {
-	// The unit needs the state to take the link down, so that changes last.
+	// The unit reads the state file to remove the veth, so the state is changed last.
 	zone := p.Zone
 	bus, err := env.Host.Bus(ctx)
 	if err == nil {

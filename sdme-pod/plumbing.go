@@ -17,7 +17,7 @@ import (
 	"sdme/sdme-pod/internal/link"
 )
 
-// plumbing is what a pod's units run.
+// plumbing returns the hidden verbs that a pod's units run.
 func plumbing() cli.Verb {
 	return cli.Verb{Name: "run", About: "Run by a pod's units, not by people.", Verbs: []cli.Verb{
 		cli.Plumbing("namespace-up", "Make the namespace", "", 0, func(_ context.Context, _ *cli.Env, name string, _ []string) error {
@@ -55,7 +55,7 @@ func holdLink(ctx context.Context, env *cli.Env, name string, args []string) err
 		return err
 	}
 	veth := vethOf(p)
-	id, _ := os.ReadFile("/etc/machine-id") // it only makes the hardware address the host's own
+	id, _ := os.ReadFile("/etc/machine-id") // it only makes the MAC address differ between hosts
 	if err := veth.Create(string(id) + name); err != nil {
 		return err
 	}

@@ -53,7 +53,7 @@ func dial(ctx context.Context, a app.Address) (net.Conn, error) {
 	return conn, err
 }
 
-// transport leads to one address, through no proxy. As in Kubernetes, any certificate will do.
+// transport connects to one address, without a proxy. As in Kubernetes, it accepts any certificate.
 func transport(a app.Address) *http.Transport {
 	return &http.Transport{
 		DialContext:     func(ctx context.Context, _, _ string) (net.Conn, error) { return dial(ctx, a) },
@@ -124,7 +124,7 @@ func askHealth(ctx context.Context, a app.Address) error {
 	return nil
 }
 
-// execute has the agent run a command in the app's sandbox. Hanging up kills it.
+// execute asks the agent to run a command in the app's sandbox. Disconnecting kills the command.
 func execute(ctx context.Context, name string, argv []string) error {
 	root, err := tree.OpenRoot("/")
 	if err != nil {

@@ -1,4 +1,4 @@
-// Command sdme-probe is plumbing that runs inside a pod. It checks one app's health for its agent.
+// Command sdme-probe runs inside a pod, where it checks one app's health for that app's agent.
 package main
 
 import (

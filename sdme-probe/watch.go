@@ -13,7 +13,7 @@ import (
 
 type checker func(context.Context, app.Action) error
 
-// watch runs an app's probes until one has failed it for good. It tells only of changes.
+// watch runs an app's probes until a liveness or startup probe has failed. It reports only changes.
 func watch(ctx context.Context, a *app.App, check checker, tell func(line string)) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -53,7 +53,8 @@ func watch(ctx context.Context, a *app.App, check checker, tell func(line string
 
 func oneLine(err error) string { return strings.Join(strings.Fields(err.Error()), " ") }
 
-// verdicts runs a probe, and yields each result that has come as often in a row as its threshold says.
+// verdicts runs a probe repeatedly, and yields a result once it has occurred as many times in a row as
+// its threshold requires.
 func verdicts(ctx context.Context, p *app.Probe, began time.Time, check checker) iter.Seq[error] {
 	return func(yield func(error) bool) {
 		if p == nil {

@@ -79,7 +79,7 @@ func (o *options) run(ctx context.Context, env *cli.Env, names []string) (err er
 			return err
 		}
 	}
-	// Sums, and not versions, say what is left to do.
+	// Checksums, and not versions, decide which tools still need replacing.
 	if tools = slices.DeleteFunc(tools, (*tool).isCurrent); len(tools) == 0 {
 		_, err := fmt.Printf("%s is installed already\n", version)
 		return err
@@ -104,7 +104,8 @@ func (o *options) run(ctx context.Context, env *cli.Env, names []string) (err er
 	return err
 }
 
-// refresh is the detached check. Its time counts even if it fails, so that a host with no way out tries seldom.
+// refresh is the background update check. Its time is recorded even if it fails, so that an offline
+// host does not try at every command.
 func refresh(ctx context.Context, env *cli.Env, from site) error {
 	held, err := lock.In(env.Config.Datadir).Try("host", "update-check", lock.Exclusive)
 	if err != nil {

@@ -20,10 +20,10 @@ import (
 
 const maxTool, maxDocument = 128 * size.MiB, size.MiB
 
-// site is where releases are.
+// site is the web server that has the releases.
 type site struct{ *config.Config }
 
-// check fails unless the settings are there that it takes to find the latest release, and to install one.
+// check fails unless the settings that are needed to find and install a release are set.
 func (s site) check(toFind, toInstall bool) error {
 	var missing []string
 	for _, setting := range []struct {
@@ -44,7 +44,7 @@ func (s site) check(toFind, toInstall bool) error {
 	return nil
 }
 
-// get follows no redirect to plain HTTP, and the settings take nothing but HTTPS.
+// get downloads a URL. It follows no redirect to plain HTTP, and the settings accept only HTTPS.
 func (s site) get(ctx context.Context, address string, limit size.Bytes, to io.Writer, digest string) error {
 	unlimited := *s.Config
 	unlimited.MaxDownloadSize = 0

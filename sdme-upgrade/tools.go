@@ -19,18 +19,18 @@ import (
 	"sdme/lib/txn"
 )
 
-// tool is an installed program, and where its successor is.
+// tool is an installed binary, with the location of its new version.
 type tool struct{ name, path, url, sum string }
 
-// own lists sdme's own programs that are installed. This one comes last, so that it does not
-// claim the new version before the job is done.
+// own lists the installed binaries that belong to sdme. sdme-upgrade comes last, so that it does not
+// report the new version before the upgrade is complete.
 func own() (tools []*tool) {
 	add := func(name, path string) {
 		if real, err := filepath.EvalSymlinks(path); err == nil {
 			tools = append(tools, &tool{name: name, path: real})
 		}
 	}
-	self, _ := os.Executable() // without it, nothing is beside it
+	self, _ := os.Executable() // if it is unknown, no binary is found beside it
 	add("sdme", filepath.Join(filepath.Dir(self), "sdme"))
 	for _, verb := range toolset.Verbs() {
 		if path, _ := toolset.Find(verb); toolset.Package(verb) != "" && verb != "upgrade" {
@@ -41,7 +41,7 @@ func own() (tools []*tool) {
 	return tools
 }
 
-// installed picks the named ones, or all, less those of a package manager.
+// installed returns the named tools, or all of them, except those that a package manager owns.
 func installed(ctx context.Context, env *cli.Env, names []string) ([]*tool, error) {
 	tools := own()
 	is := func(t *tool, name string) bool { return t.name == name || t.name == "sdme-"+name }
@@ -134,7 +134,8 @@ func replace(ctx context.Context, env *cli.Env, from site, tools []*tool) error 
 	return nil
 }
 
-// reopen holds a staged file for reading only: a program that is open for writing cannot be run.
+// reopen reopens a staged file read-only, because a binary that is open for writing cannot be
+// executed.
 func reopen(staged *txn.Txn) error {
 	f, err := os.Open(staged.Path)
 	if err != nil {

@@ -27,16 +27,17 @@ import (
 	"sdme/sdme-vm/internal/wire"
 )
 
-// machine is a QEMU being put together. It gets files as descriptors, so no path needs escaping.
+// machine is a QEMU command line that is being built. QEMU gets files as descriptors, so no path needs
+// escaping.
 type machine struct {
 	*exec.Cmd
 	memory size.Bytes
-	// console is the end of what QEMU and the kernel say, for when they fail.
+	// console keeps the end of the output of QEMU and the kernel, to show if they fail.
 	console text.Tail
 	helpers []*exec.Cmd
 }
 
-// diesWithParent has a process end with this one, and keeps the terminal's signals from it.
+// diesWithParent makes a child process end with this one, and keeps the terminal's signals from it.
 func diesWithParent() *syscall.SysProcAttr {
 	return &syscall.SysProcAttr{Setsid: true, Pdeathsig: syscall.SIGKILL}
 }
@@ -66,7 +67,7 @@ func newMachine(ctx context.Context, env *cli.Env, memory size.Bytes, cpus int) 
 
 func (m *machine) add(args ...string) { m.Args = append(m.Args, args...) }
 
-// pass returns QEMU's number for a file.
+// pass adds a file to those that QEMU inherits, and returns its descriptor number there.
 func (m *machine) pass(f *os.File) int {
 	m.ExtraFiles = append(m.ExtraFiles, f)
 	return 2 + len(m.ExtraFiles)
@@ -86,7 +87,8 @@ func (m *machine) addPort(name string) (*wire.Port, error) {
 	return &wire.Port{ReadWriter: os.NewFile(uintptr(pair[1]), name)}, nil
 }
 
-// share starts a virtiofsd for a folder. A read-only one is that on the host, and not just by the guest's leave.
+// share starts a virtiofsd for a directory. The host enforces a read-only share, so the guest cannot
+// remount it.
 func (m *machine) share(tag string, bind spec.Bind) error {
 	if info, err := os.Stat(bind.Host); err != nil || !info.IsDir() {
 		return fault.Errorf("cannot share %s: it is not a folder", bind.Host).Hint("name one that exists")

@@ -128,7 +128,7 @@ func (o *runOptions) openRoot(ctx context.Context, env *cli.Env, store rootfs.Ca
 	return packed, rootfs.Squash(ctx, env, store.Path(o.fs), fmt.Sprintf("/proc/%d/fd/%d", os.Getpid(), packed.Fd()), 1)
 }
 
-// job is the image's process, as far as the flags do not say otherwise.
+// job returns the process to run: the image's, with the changes that the flags ask for.
 func (o *runOptions) job(store rootfs.Catalog, command []string) (job wire.Job, err error) {
 	meta, err1 := store.Meta(o.fs)
 	imported, err2 := store.App(o.fs)

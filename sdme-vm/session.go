@@ -20,7 +20,8 @@ import (
 
 const (
 	bootTimeout = 2 * time.Minute
-	// stopTimeout is what the command and the disk get after a signal.
+	// stopTimeout is how long the command has to exit after a signal, and then how long the disk has
+	// to sync.
 	stopTimeout = 3 * time.Second
 )
 
@@ -103,7 +104,8 @@ func listen(control *wire.Port, started func() (undo func())) (reply app.Reply, 
 	}
 }
 
-// attach gives the guest our input, and with a terminal its keys and size. Until then, Ctrl-C is ours.
+// attach relays our input to the guest and, with a terminal, its keys and window size. Until it is
+// called, Ctrl-C interrupts sdme itself.
 func attach(control, input *wire.Port, tty bool) (undo func()) {
 	undo = func() {}
 	if tty {

@@ -15,7 +15,8 @@ import (
 	"sdme/lib/toolset"
 )
 
-// listVerbs has a line for each installed verb that starts so, in its own words.
+// listVerbs returns a line for each installed verb that has the given prefix, with the summary that
+// the tool reports.
 func listVerbs(start, format string) string {
 	verbs := slices.DeleteFunc(toolset.Verbs(), func(verb string) bool { return !strings.HasPrefix(verb, start) })
 	lines := make([]string, len(verbs))
@@ -57,7 +58,7 @@ func complete(words []string) {
 		case word == "--config":
 			i++
 		case !strings.HasPrefix(word, "-") && word != "help":
-			// Someone else's tool might take the question for an order.
+			// A third-party tool might not know this flag, and do its real work instead.
 			if tool, ok := toolset.Find(word); ok && toolset.Package(word) != "" {
 				_ = syscall.Exec(tool, slices.Concat([]string{tool, toolset.CompleteFlag}, words[:i], words[i+1:]), os.Environ()) // then nothing is offered
 			}
@@ -80,8 +81,8 @@ Examples:
 `
 }
 
-// summarize asks a tool for its summary. One that does not know the question is
-// listed without; one that answers with nothing is plumbing.
+// summarize asks a tool for its summary. A tool that does not know the flag is listed without a
+// summary. A tool that prints nothing is hidden.
 func summarize(verb string) (summary string, shown bool) {
 	ctx, cancel := context.WithTimeout(context.Background(), 2*time.Second)
 	defer cancel()

@@ -16,7 +16,7 @@ import (
 	"github.com/rogpeppe/go-internal/testscript"
 )
 
-// commands are what scripts have besides testscript's own.
+// commands are the commands that scripts have besides testscript's own.
 var commands = map[string]func(*testscript.TestScript, bool, []string){
 	"exits":      notNegated(exits),
 	"sh":         shell,
@@ -109,7 +109,7 @@ func eventually(ts *testscript.TestScript, negated bool, args []string) {
 	}, func() string { return "it never happened; last output:\n" + out })
 }
 
-// keep NAME puts the last stdout, less blanks around it, in a variable.
+// keep NAME stores the last stdout, with surrounding spaces removed, in a variable.
 func keep(ts *testscript.TestScript, args []string) {
 	value := strings.TrimSpace(ts.ReadFile("stdout"))
 	if value == "" {
@@ -119,7 +119,7 @@ func keep(ts *testscript.TestScript, args []string) {
 }
 
 // term open | clear | type LINE | key KEY | resize COLUMNS ROWS | shows REGEXP drives bash
-// in tmux. "paints" is "shows" with the escape codes of colours.
+// in tmux. "paints" is "shows" with the escape codes of colors.
 func term(ts *testscript.TestScript, args []string) {
 	tmux := func(args ...string) string {
 		out, err := quietly(ts, append([]string{"tmux", "-S", "/run/test-terminal", "-f", os.DevNull}, args...)...)

@@ -85,7 +85,7 @@ func TestScripts(t *testing.T) {
 	}
 }
 
-// timeout is how long a script may take. With SOAK=1, those that draw at random go on far longer.
+// scriptTimeout is how long a script may take. With SOAK=1, the randomized scripts run far longer.
 func scriptTimeout() time.Duration {
 	if os.Getenv("SOAK") == "1" {
 		return 2 * time.Hour
@@ -115,7 +115,8 @@ func runScript(t *testing.T, host *testhost.Host, kind, script string) {
 	}
 }
 
-// runInVM runs all of its scripts in one boot, since that is slow, and then has its power cut.
+// runInVM runs all scripts in scripts/vm in one boot, because booting is slow. It then runs the
+// power-cut test.
 func runInVM(t *testing.T) {
 	ctx, cancel := context.WithTimeout(t.Context(), 2*scriptTimeout())
 	defer cancel()
@@ -139,7 +140,7 @@ func TestOnHost(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	// Earlier parts become blank lines, so that failures name the right one.
+	// Earlier parts become blank lines, so that a failure has the right line number.
 	part, _ := strconv.Atoi(os.Getenv("PART"))
 	parts := strings.Split(string(archive.Comment), rebootLine)
 	skipped := strings.Count(strings.Join(parts[:part], ""), "\n") + 2*part

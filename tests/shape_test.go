@@ -34,11 +34,11 @@ func modules(t *testing.T) []string {
 	return files
 }
 
-// large tools have a module and a size budget of their own, and may speak HTTP.
+// large lists the tools that may link net/http.
 var large = []string{"sdme-fs", "sdme-kube", "sdme-upgrade", "sdme-probe", "sdme-vm"}
 
 func TestToolsAreSmallAndStatic(t *testing.T) {
-	testkit.NeedRoot(t) // not for root, but for the build that make test does first
+	testkit.NeedRoot(t) // it needs no root, but it needs the build that make test does first
 	tools, _ := filepath.Glob("../bin/sdme*")
 	if len(tools) == 0 {
 		t.Fatal("run make first")

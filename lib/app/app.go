@@ -1,5 +1,5 @@
-// Package app describes the apps of a container: OCI images that run as its services.
-// It is what the host and sdme-agent, which runs each app, agree on.
+// Package app describes the apps of a container, which are OCI images that run as its services. It
+// holds the formats and the protocol that the host shares with sdme-agent, which runs each app.
 package app
 
 import (
@@ -15,26 +15,27 @@ import (
 	"sdme/lib/size"
 )
 
-// Paths in the container.
+// These paths are inside the container.
 const (
-	// Runtime is made by the host at each start. It holds the programs, each app's
-	// description and the volumes of files.
+	// Runtime is a directory that the host fills at each start. It holds the helper binaries, each
+	// app's description, and the volumes made of secrets and config maps.
 	Runtime = "/run/sdme-apps"
-	// Online is made when the container has its address.
+	// Online is a file that appears when the container has its address.
 	Online = Runtime + "/online"
 	// PodDir is where the pod of --oci-pod has its namespace and name servers.
 	PodDir = "/run/sdme-pod"
-	// Volumes holds those that the apps of a pod share.
+	// Volumes holds the volumes that the apps of a pod share.
 	Volumes = "/oci/volumes"
 )
 
-// SharedFiles are the container's own, which each app sees too.
+// SharedFiles are the files of the container that are also mounted in each app.
 var SharedFiles = []string{"/etc/resolv.conf", "/etc/hosts", "/etc/hostname"}
 
 // DefaultPath is the PATH of an image that sets none.
 const DefaultPath = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
 
-// These stand in arguments and variables for addresses that are known only once the container runs.
+// These placeholders stand in arguments and variables for addresses that are known only once the
+// container runs.
 const (
 	PodIP  = "\x00status.podIP\x00"
 	HostIP = "\x00status.hostIP\x00"
@@ -46,19 +47,19 @@ func Root(name string) string { return "/oci/apps/" + name + "/root" }
 // Unit is an app's service in the container.
 func Unit(name string) string { return "sdme-oci-" + name + ".service" }
 
-// Workload is all that a container runs besides its own system. It is stored as JSON,
-// under these field names, apart from the state file since it may hold secrets.
+// Workload is everything that a container runs besides its own system. It is stored as JSON under
+// these field names. It is kept apart from the state file because it may hold secrets.
 type Workload struct {
 	Apps []App
 	// Files are the volumes that are made of secrets, config maps and the like, by name.
 	Files map[string][]File `json:",omitempty"`
 	// Folders are the names of the volumes that start empty.
 	Folders []string `json:",omitempty"`
-	// Hosts are more lines for /etc/hosts.
+	// Hosts are extra lines for /etc/hosts.
 	Hosts []string `json:",omitempty"`
 }
 
-// File is one of a volume's.
+// File is one file of a volume.
 type File struct {
 	Path    string
 	Content []byte
@@ -81,7 +82,7 @@ const (
 // App is one image's process, and its sandbox.
 type App struct {
 	Name string
-	// Image is where it came from.
+	// Image is the reference that the app was pulled by.
 	Image     string
 	Argv, Env []string
 	// Secret names the variables that must not be shown.
@@ -89,10 +90,10 @@ type App struct {
 	Dir, User string
 	Groups    []int
 	Hostname  string
-	// Ports and Volumes are those that it declares.
+	// Ports and Volumes are the ones that the image declares.
 	Ports, Volumes []string
 	Mounts         []Mount
-	// Journal gives it journald's sockets in place of pipes.
+	// Journal gives the app journald's sockets as its stdout and stderr, instead of pipes.
 	Journal bool
 
 	Lifecycle
@@ -108,8 +109,8 @@ type Lifecycle struct {
 	// Restart is systemd's no, on-failure or always.
 	Restart    string
 	StopSignal string
-	// Grace is the time between the signal and SIGKILL. A Hasty stop spares it
-	// for an app that, as PID 1 with no handler, would never get the signal.
+	// Grace is the time between the stop signal and SIGKILL. If Hasty is set, that wait is skipped for
+	// an app that would never receive the signal, because it is PID 1 and has no handler.
 	Grace time.Duration
 	Hasty bool
 
@@ -119,7 +120,7 @@ type Lifecycle struct {
 
 // Confinement is what an app may do and use.
 type Confinement struct {
-	// Dropped are those that it does not get even if its container is given them.
+	// Dropped lists the capabilities that the app does not get, even if its container has them.
 	Capabilities, Dropped                           []string
 	NoNewPrivileges, ReadOnly, NoSeccomp, NeverRoot bool
 	AppArmorProfile                                 string
@@ -127,28 +128,28 @@ type Confinement struct {
 	MilliCPUs, CPUWeight                            int
 }
 
-// Wiring is what an app has to know of the container's network.
+// Wiring is what an app needs to know about the container's network.
 type Wiring struct {
-	// OwnNetwork is false in the host's. Linked says that an address is to come,
-	// and InPod that the app joins the network in PodDir.
+	// OwnNetwork is false if the app is in the host's network. Linked says that the container will get
+	// an address by DHCP. InPod says that the app joins the network namespace in PodDir.
 	OwnNetwork, Linked, InPod bool
-	// Peers are names that should resolve before it starts.
+	// Peers are host names that should resolve before the app starts.
 	Peers []string
 	// Relays lead from one port of the container to another.
 	Relays []network.Port
 }
 
-// Mount shows a path of the container to an app.
+// Mount makes a path of the container visible to an app.
 type Mount struct {
 	// Source is empty for a tmpfs. SubPath is resolved within it.
 	Source, SubPath, Target string
-	// File says that Source is no folder.
+	// File says that Source is not a directory.
 	ReadOnly, File bool
-	// Group, if set, is given the volume.
+	// Group, if set, becomes the group that owns the volume.
 	Group *int
 }
 
-// Action is a hook, or what a probe does. One field is set.
+// Action is what a hook or a probe does. Exactly one field is set.
 type Action struct {
 	Exec  []string      `json:",omitempty"`
 	HTTP  *HTTP         `json:",omitempty"`
@@ -169,7 +170,7 @@ func (a Action) String() string {
 	return fmt.Sprintf("exec %q", a.Exec)
 }
 
-// Address is a port. With no host, it is the container's own.
+// Address is a host and a port. An empty host means the container itself.
 type Address struct {
 	Host string
 	Port int
@@ -189,11 +190,11 @@ type Probe struct {
 	Action
 	Delay, Period, Timeout time.Duration
 	Successes, Failures    int
-	// Grace, if set, replaces the app's when this probe has it stopped.
+	// Grace, if set, replaces the app's grace period when this probe causes it to be stopped.
 	Grace time.Duration
 }
 
-// NeedsProber reports whether the app has work for sdme-probe.
+// NeedsProber reports whether the app has a probe or a hook that sdme-probe runs.
 func (a *App) NeedsProber() bool {
 	remote := func(hook *Action) bool { return hook != nil && hook.HTTP != nil }
 	return a.HasProbes() || remote(a.PostStart) || remote(a.PreStop)
@@ -202,7 +203,7 @@ func (a *App) NeedsProber() bool {
 // HasProbes reports whether any probe is set.
 func (a *App) HasProbes() bool { return a.Startup != nil || a.Liveness != nil || a.Readiness != nil }
 
-// PublicEnv is the environment, with no value for a variable that holds a secret.
+// PublicEnv returns the environment with the values of secret variables hidden.
 func (a *App) PublicEnv() []string {
 	env := []string{}
 	for _, variable := range a.Env {
@@ -214,7 +215,7 @@ func (a *App) PublicEnv() []string {
 	return env
 }
 
-// PublicArgv is the command, likewise.
+// PublicArgv returns the command with the values of secret variables hidden.
 func (a *App) PublicArgv() (argv []string) {
 	for _, word := range a.Argv {
 		for _, key := range a.Secret {
@@ -243,7 +244,7 @@ func Read(name string) (a *App, err error) {
 // Description is the file in the container that holds an App.
 func Description(name string) string { return path.Join(Runtime, name+".json") }
 
-// Merge joins environments. A variable keeps its first place, and gets its last value.
+// Merge joins environments. A variable that is repeated keeps its first position and its last value.
 func Merge(envs ...[]string) []string {
 	merged, places := []string{}, map[string]int{}
 	for _, variable := range slices.Concat(envs...) {

@@ -19,27 +19,29 @@ import (
 	"sdme/lib/tree"
 )
 
-// The agent greets with one byte, and from then on does not hang up unasked. A client sends it one byte with three descriptors, a Request, and then a number
-// for each signal. The agent answers with one Reply, and kills the command if the client
-// hangs up before that.
+// This is the protocol. The agent sends one byte, and from then on does not disconnect first. The
+// client sends one byte with three file descriptors, then a Request, and then a number for each
+// signal. The agent answers with one Reply. It kills the command if the client disconnects before
+// that.
 
-// Request is a command to run beside an app.
+// Request is a command to run in an app's sandbox.
 type Request struct {
-	// Argv is empty for a shell. The rest default to the app's own.
+	// Argv is empty for a shell. The other fields default to the app's own settings.
 	Argv, Env []string
 	User, Dir string
 	TTY       bool
-	// Planned stands for all that, for a command beside no app.
+	// Planned replaces the fields above for a command that runs in the container itself, and not in an
+	// app.
 	Planned *Process `json:",omitempty"`
 }
 
-// Reply is how it ended.
+// Reply says how the command ended.
 type Reply struct {
 	Code        int
 	Error, Hint string
 }
 
-// Result is the reply as a verb's error.
+// Result converts the reply to the error that a verb returns.
 func (r Reply) Result() error {
 	if r.Error == "" {
 		return fault.Status(r.Code & 0xff)
@@ -55,10 +57,11 @@ var ErrAgentGone = errors.New("the app stopped while the command ran")
 // Socket is where an app's agent listens.
 func Socket(name string) string { return Dir(name) + "/socket" }
 
-// CommandSocket is where the agent of plain exec listens. One of another release is not found.
+// CommandSocket is where the agent for exec without --oci listens. The path includes the version, so
+// that an agent of another release is not used.
 func CommandSocket() string { return "/run/sdme-agent/" + toolset.Version }
 
-// GraceToEnd is how long a command has between a polite signal and SIGKILL.
+// GraceToEnd is how long a command has between a signal that it can handle and SIGKILL.
 const GraceToEnd = 3 * time.Second
 
 // Client is a connection to an agent, for one command.
@@ -82,7 +85,7 @@ func Dial(root *tree.Root, socket string) (*Client, error) {
 	return &Client{conn}, conn.SetReadDeadline(time.Time{})
 }
 
-// Close hangs up.
+// Close disconnects from the agent.
 func (c *Client) Close() error { return c.conn.Close() }
 
 // Start sends the command, with its stdin, stdout and stderr.
@@ -93,8 +96,8 @@ func (c *Client) Start(r Request, files [3]*os.File) error {
 	return json.NewEncoder(c.conn).Encode(r)
 }
 
-// Wait returns the command's exit code. If ctx ends first, the command gets the signal that
-// ended it, and then some timeout.
+// Wait returns the command's exit code. If ctx ends first, the signal that ended it is passed to the
+// command, which then has the given time to exit.
 func (c *Client) Wait(ctx context.Context, timeout time.Duration) (int, error) {
 	defer context.AfterFunc(ctx, func() {
 		signal := fault.Signal(unix.SIGTERM)
@@ -115,11 +118,11 @@ func (c *Client) Wait(ctx context.Context, timeout time.Duration) (int, error) {
 	return reply.Code & 0xff, nil
 }
 
-// Call is a Request as the agent gets it.
+// Call is a Request as the agent receives it.
 type Call struct {
 	Request
 	Files [3]*os.File
-	// Signals is closed when the client has hung up.
+	// Signals is closed when the client disconnects.
 	Signals <-chan unix.Signal
 }
 

@@ -28,7 +28,7 @@ type Config struct {
 	ExposedPorts, Volumes        map[string]struct{}
 }
 
-// ParseConfig reads the "config" object of an image. Empty is no settings.
+// ParseConfig reads the "config" object of an image. An empty string means no settings.
 func ParseConfig(stored string) (c Config, err error) {
 	if err := json.Unmarshal([]byte(cmp.Or(stored, "{}")), &c); err != nil {
 		return c, fmt.Errorf("the image's settings are damaged: %w", err)
@@ -36,7 +36,8 @@ func ParseConfig(stored string) (c Config, err error) {
 	return c, nil
 }
 
-// IsApp tells an application from an operating system, which at most starts a shell or an init.
+// IsApp reports whether the image is an application. An operating system image starts a shell or an
+// init, or nothing.
 func (c Config) IsApp() bool {
 	argv := slices.Concat(c.Entrypoint, c.Cmd)
 	if len(argv) == 0 || slices.Contains([]string{"/sbin/init", "/usr/sbin/init", "/lib/systemd/systemd", "/usr/lib/systemd/systemd"}, argv[0]) {
@@ -50,7 +51,7 @@ func (c Config) IsApp() bool {
 	return !shell || len(c.Entrypoint)+len(c.ExposedPorts) > 0
 }
 
-// App is the image as Docker would run it.
+// App returns the app that Docker would run for this image.
 func (c Config) App(name, source string) App {
 	a := App{
 		Name: name, Image: source, Argv: slices.Concat(c.Entrypoint, c.Cmd), Dir: path.Join("/", c.WorkingDir), User: c.User,
@@ -67,7 +68,7 @@ func (c Config) App(name, source string) App {
 	return a
 }
 
-// ParseSignal reads a STOPSIGNAL. Empty is SIGTERM.
+// ParseSignal reads a STOPSIGNAL. An empty string means SIGTERM.
 func ParseSignal(s string) (unix.Signal, error) {
 	const rtMin, rtMax = 34, 64 // as glibc counts
 	bare := strings.TrimPrefix(strings.ToUpper(cmp.Or(s, "TERM")), "SIG")
@@ -88,7 +89,8 @@ func ParseSignal(s string) (unix.Signal, error) {
 // Imported is a root filesystem that holds one app, at Root(Name), and nothing else.
 type Imported struct {
 	Name string
-	// Base is the root filesystem that it runs on. Empty is a clone of the host.
+	// Base is the root filesystem that the app runs on. If it is empty, the app runs on a clone of the
+	// host.
 	Base string
 	// Source is where it came from, and Config the image's "config" object.
 	Source, Config string
@@ -100,11 +102,11 @@ func (i *Imported) fields() []state.Field {
 
 func (i *Imported) file() string { return path.Dir(Root(i.Name)) + "/image" }
 
-// ReadImported describes the root filesystem in dir, or returns nil if that is no app's.
+// ReadImported describes the app in the root filesystem at dir. It returns nil if there is no app.
 func ReadImported(dir string) (*Imported, error) {
 	root, err := tree.OpenRoot(dir)
 	if err != nil {
-		return nil, nil // whoever needs the tree says that it is gone
+		return nil, nil // the code that needs the tree reports that it is missing
 	}
 	defer root.Close()
 	top, _ := root.ReadDir("/")

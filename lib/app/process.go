@@ -19,7 +19,7 @@ import (
 	"sdme/lib/tree"
 )
 
-// Process is a command with everything looked up in an image.
+// Process is a command whose user, directory and executable have been looked up in an image.
 type Process struct {
 	Program, Dir string
 	Argv, Env    []string
@@ -27,7 +27,7 @@ type Process struct {
 	Groups       []int
 }
 
-// Plan looks up a command in the app's root. An empty Request is a shell.
+// Plan looks up a command in the app's root. An empty Request means a shell.
 func (a *App) Plan(root *tree.Root, r Request) (*Process, error) {
 	read := func(file string) io.Reader {
 		data, _ := root.ReadFile(file, 64<<20) // an image need not have it
@@ -69,7 +69,7 @@ func (p *Process) Command() *exec.Cmd {
 	return &exec.Cmd{Path: p.Program, Args: p.Argv, Env: p.Env, Dir: p.Dir, SysProcAttr: &syscall.SysProcAttr{Credential: who, Setsid: true}}
 }
 
-// NotRun explains why the process did not start, with a shell's exit code.
+// NotRun explains why the process did not start. The error has the exit code that a shell would give.
 func (p *Process) NotRun(err error) error {
 	if errno := syscall.Errno(0); errors.As(err, &errno) && errno == unix.ENOENT {
 		return fault.Errorf("%s: its interpreter or loader is missing", text.Printable(p.Program)).Code(fault.NotFound)
@@ -79,7 +79,8 @@ func (p *Process) NotRun(err error) error {
 	return fault.Errorf("cannot run %s: %w", text.Printable(p.Program), err).Code(fault.NotExecutable)
 }
 
-// FindProgram does what a shell in the container would, with a shell's exit codes.
+// FindProgram searches for an executable as a shell in the container would. Its errors have a shell's
+// exit codes.
 func FindProgram(root *tree.Root, name, dir, searchPath string) (string, error) {
 	candidates := []string{name}
 	if !strings.Contains(name, "/") {

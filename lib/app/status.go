@@ -7,18 +7,20 @@ import (
 	"sdme/lib/tree"
 )
 
-// Dir is the folder in the container that has an app's status and its agent's socket.
+// Dir is the directory in the container that has an app's status and its agent's socket.
 // The app cannot reach it.
 func Dir(name string) string { return "/run/sdme-oci/" + name }
 
-// Status is what an agent says of its app. The zero value is one that has yet to start.
+// Status is what an agent reports about its app. The zero value means that the app has not started
+// yet.
 type Status struct {
 	Running, Ready bool
-	// Started stays true once the app has come up, or has ended well.
+	// Started stays true once the app has started, or has exited successfully.
 	Started bool
-	// Problem is why it last ended, unless that was well or it has come up since.
+	// Problem says why the app last exited. It is empty if that was a success, or if the app has
+	// started again since.
 	Problem string
-	// Endings counts those in a row that nobody asked for.
+	// Endings counts how many times in a row the app has exited without being asked to.
 	Endings int
 }
 
@@ -30,7 +32,7 @@ func ReadStatus(root *tree.Root, name string) (s Status) {
 	return s
 }
 
-// Write is for the agent.
+// Write stores an app's status. The agent calls it.
 func (s Status) Write(name string) error {
 	data, err := json.Marshal(s)
 	if err == nil {
@@ -42,7 +44,7 @@ func (s Status) Write(name string) error {
 	return os.Rename(Dir(name)+"/status.new", Dir(name)+"/status")
 }
 
-// What sdme-probe tells the agent, a line each, with the reason after a blank.
+// sdme-probe reports these to the agent, one on each line, followed by a space and the reason.
 const (
 	ProbeStarted  = "started"
 	ProbeReady    = "ready"

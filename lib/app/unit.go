@@ -10,20 +10,21 @@ import (
 	"sdme/lib/unitfile"
 )
 
-// agentNeeds are the capabilities that building a sandbox takes. Those that are not
-// the app's too are dropped on the way into it.
+// agentNeeds are the capabilities that the agent needs to build a sandbox. It drops those that the app
+// should not have before it enters the sandbox.
 var agentNeeds = strings.Fields("CAP_SYS_ADMIN CAP_SYS_CHROOT CAP_SETPCAP CAP_SETUID CAP_SETGID CAP_KILL CAP_CHOWN CAP_DAC_OVERRIDE CAP_FOWNER CAP_FSETID CAP_NET_ADMIN")
 
-// Service renders the app's unit. It has no word of the command or the environment, which may be secret.
+// Service renders the app's unit. The unit does not contain the command or the environment, which may
+// be secret.
 func (a *App) Service() string {
 	var f unitfile.File
 	f.Comment("Written by sdme at each start.")
 	f.Section("Unit")
 	f.Set("Description", "app "+a.Name)
-	f.Set("StartLimitIntervalSec", 0) // the agent has the pauses between restarts
+	f.Set("StartLimitIntervalSec", 0) // the agent itself waits between restarts
 	f.Set("After", "network.target")
 	for _, earlier := range a.After {
-		f.Set("After", Unit(earlier)) // and so it stops first
+		f.Set("After", Unit(earlier)) // which also makes this app stop first
 	}
 	f.Section("Service")
 	f.Exec("ExecStart", Runtime+"/sdme-agent", "app", a.Name)

@@ -36,7 +36,7 @@ func (u *Unpacker) applyACLs() error {
 		}
 		top, _, _ := strings.Cut(acl.path[1:], "/")
 		value, err := encodeACL(acl.text, func(database, name string) (string, bool) {
-			return u.lookUp(name, "/etc/"+database, "/"+top+"/etc/"+database) // the second, for a wrapping folder
+			return u.lookUp(name, "/etc/"+database, "/"+top+"/etc/"+database) // the second path is for an archive with one top directory
 		})
 		if err == nil {
 			err = unix.Setxattr(tree.FDPath(handle), acl.xattr, value, 0)
@@ -51,7 +51,7 @@ func (u *Unpacker) applyACLs() error {
 
 func (u *Unpacker) lookUp(name string, databases ...string) (id string, found bool) {
 	for _, database := range databases {
-		content, _ := u.root.ReadFile(database, 64<<20) // no file, no names
+		content, _ := u.root.ReadFile(database, 64<<20) // a missing file counts as empty
 		for line := range strings.Lines(string(content)) {
 			if fields := strings.Split(line, ":"); len(fields) > 3 && fields[0] == name {
 				return fields[2], true

@@ -12,7 +12,7 @@ type chunk struct {
 	err  error
 }
 
-// ahead is a reader that another goroutine keeps filled.
+// ahead is a reader whose buffer is filled by another goroutine.
 type ahead struct {
 	ctx     context.Context
 	full    chan chunk
@@ -39,7 +39,7 @@ func readAhead(ctx context.Context, open func() (io.Reader, func())) io.Reader {
 			if c.data == nil {
 				c.data = make([]byte, chunkSize)
 			}
-			// Small reads are gathered, but not for so long that a slow source seems stuck.
+			// Small reads are combined, but only briefly, so that a slow source does not appear stuck.
 			n := 0
 			for n < chunkSize/4 && c.err == nil {
 				var more int

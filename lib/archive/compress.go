@@ -15,7 +15,7 @@ import (
 	"github.com/ulikunitz/xz"
 )
 
-// Compress has produce write into w through a compression, which may be empty.
+// Compress calls produce with a writer that compresses into w. An empty compression means none.
 func Compress(ctx context.Context, w io.Writer, compression string, produce func(io.Writer) error) error {
 	encoder, err := newEncoder(ctx, w, compression)
 	if err != nil {

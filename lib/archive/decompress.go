@@ -20,7 +20,7 @@ import (
 	"sdme/lib/text"
 )
 
-// HeadSize is how much of a Stream can be looked at with Peek.
+// HeadSize is the number of bytes of a Stream that Peek can return.
 const HeadSize = 128 << 10
 
 // Stream is a file's content, decompressed ahead of its reader.
@@ -32,10 +32,10 @@ type Stream struct {
 	stop context.CancelFunc
 }
 
-// Close stops the work ahead. It does not close the source.
+// Close stops the background decompression. It does not close the source.
 func (s *Stream) Close() { s.stop() }
 
-// Compression recognises one by a file's first bytes.
+// Compression detects the compression of a file from its first bytes.
 func Compression(head []byte) string {
 	for magic, name := range map[string]string{
 		"\x1f\x8b\x08": "gz", "\xfd7zXZ\x00": "xz", "\x28\xb5\x2f\xfd": "zst", "\x04\x22\x4d\x18": "lz4", "\x02\x21\x4c\x18": "lz4",
@@ -53,10 +53,10 @@ func Compression(head []byte) string {
 	return ""
 }
 
-// Decompress tells the compression by content, and undoes it.
+// Decompress detects the compression from the content, and returns the decompressed stream.
 func Decompress(ctx context.Context, source io.Reader) *Stream {
 	ctx, stop := context.WithCancel(ctx)
-	// Even the first read happens aside: a terminal or a pipe may never answer.
+	// Even the first read happens in the background, because a terminal or a pipe may never answer.
 	raw := bufio.NewReaderSize(readAhead(ctx, func() (io.Reader, func()) { return source, func() {} }), HeadSize)
 	head, _ := raw.Peek(10) // Read gives the error again
 	s := &Stream{Reader: raw, Compression: Compression(head), stop: stop}
@@ -124,7 +124,8 @@ func external(ctx context.Context, source io.Reader, argv ...string) (io.Reader,
 	return r, func() { r.Close() }
 }
 
-// remembering keeps the error of a source, which says more than its effect.
+// remembering is a reader that records its source's error, which is more useful than the decoder's
+// error that follows from it.
 type remembering struct {
 	io.Reader
 	err error

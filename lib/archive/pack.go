@@ -17,7 +17,7 @@ import (
 
 // Packer writes entries as a POSIX tar that GNU tar reads in full.
 type Packer struct {
-	// Dense writes holes out as zeros, for readers that know no sparse files.
+	// Dense writes holes as zeros, for readers that do not support sparse files.
 	Dense bool
 
 	out     *renamer
@@ -31,7 +31,7 @@ func NewPacker(w io.Writer) *Packer {
 	return &Packer{out: out, archive: tar.NewWriter(out), buffer: make([]byte, 256<<10)}
 }
 
-// Close writes the end mark.
+// Close writes the end-of-archive marker.
 func (p *Packer) Close() error { return p.archive.Close() }
 
 // Add is the tree.Sink that writes. Sockets, which tar has no type for, are left out.

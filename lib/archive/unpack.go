@@ -23,7 +23,7 @@ const (
 	xattrPrefix = "SCHILY.xattr."
 	whiteout    = ".wh."
 	opaque      = ".wh..wh..opq"
-	// MaxEntries is some fifty times what the largest distributions have.
+	// MaxEntries is about fifty times the number of files in the largest distributions.
 	MaxEntries = 50_000_000
 	// maxName also bounds the nesting. It is eight times what most programs can open.
 	maxName = 32 << 10
@@ -31,7 +31,8 @@ const (
 
 // IsTar reports whether a file starts with a tar header.
 func IsTar(head []byte) bool {
-	// In a partition table the checksum's place is empty, which is right if its signed bytes happen to add up to nothing.
+	// In a partition table the checksum field is empty. That would be a valid checksum if the table's
+	// signed bytes happened to add up to zero.
 	const checksumAt, checksumSize = 148, 8
 	if len(head) < blockSize || !bytes.ContainsAny(head[checksumAt:][:checksumSize], "1234567") {
 		return false
@@ -67,7 +68,7 @@ func (u *Unpacker) Layer(ctx context.Context, stream io.Reader) error {
 	return u.unpack(ctx, stream, true)
 }
 
-// counter counts what is read, which shows whether an archive had its end mark.
+// counter counts the bytes read, which shows whether an archive had its end-of-archive marker.
 type counter struct {
 	io.Reader
 	n int64
@@ -88,7 +89,8 @@ func (u *Unpacker) unpack(ctx context.Context, stream io.Reader, layer bool) err
 		switch {
 		case ctx.Err() != nil:
 			return context.Cause(ctx)
-		// Some builders leave the end mark out of a layer, whose digest vouches for it.
+		// Some builders omit the end-of-archive marker from a layer. Its digest shows that it is
+		// complete.
 		case err == io.EOF && !layer && counted.n-before < blockSize:
 			return io.ErrUnexpectedEOF
 		case err == io.EOF:
@@ -129,7 +131,7 @@ func (u *Unpacker) add(h *tar.Header, content io.Reader) error {
 		e.Mode, e.LinkTo = e.Mode|unix.S_IFREG, "/"+h.Linkname
 	case tar.TypeSymlink:
 		e.Mode, e.Target = e.Mode|unix.S_IFLNK, h.Linkname
-	case tar.TypeDir, 'D': // the second is a folder in GNU's incremental archives
+	case tar.TypeDir, 'D': // the second is a directory in GNU's incremental archives
 		e.Mode |= unix.S_IFDIR
 	case tar.TypeChar:
 		e.Mode |= unix.S_IFCHR
@@ -165,7 +167,7 @@ func (u *Unpacker) Finish() error {
 	return u.applyACLs()
 }
 
-// Fill has fill unpack into an empty folder, as fast as the disk takes it.
+// Fill calls fill to unpack into an empty directory, with writeback running meanwhile.
 func Fill(dir string, fill func(*Unpacker) error) (*Unpacker, error) {
 	if err := os.Chmod(dir, 0o755); err != nil {
 		return nil, err

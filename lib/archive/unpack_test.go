@@ -78,7 +78,7 @@ func unpackLayers(dir string, layers ...[]byte) error {
 	return u.Finish()
 }
 
-// spell is the inverse of members, less the folders that have something in them.
+// toText is the inverse of members, except that it leaves out directories that are not empty.
 func toText(t *testing.T, dir string) string {
 	files := testkit.Snapshot(t, dir)
 	names := slices.Sorted(maps.Keys(files))[1:]

@@ -1,4 +1,4 @@
-// Package caps names Linux's capabilities, and gives them up.
+// Package caps names the Linux capabilities, and drops them.
 package caps
 
 import (
@@ -37,7 +37,7 @@ func Name(s string) (string, error) {
 	return "", fmt.Errorf("%q is not a capability; man 7 capabilities lists them", s)
 }
 
-// Without returns set less those in other sets.
+// Without returns the capabilities of set that are in none of the other sets.
 func Without(set []string, others ...[]string) []string {
 	dropped := slices.Concat(others...)
 	return slices.DeleteFunc(slices.Clone(set), func(name string) bool { return slices.Contains(dropped, name) })

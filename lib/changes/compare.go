@@ -37,12 +37,13 @@ func (c Change) Latest() *Node {
 
 // Comparison is one walk over two stacks.
 type Comparison struct {
-	// Enter says whether a path, or anything below it, is of interest. Nil means all.
+	// Enter reports whether a path, or anything below it, should be compared. If it is nil, everything
+	// is.
 	Enter func(path string) bool
 	Visit func(Change) error
 }
 
-// Run visits every change, in the order of a sorted walk. Times are no change.
+// Run visits every change, in the order of a sorted walk. A different time does not count as a change.
 func (c Comparison) Run(ctx context.Context, from, to *Stack) error {
 	a, err := from.top(from.layers[0])
 	if err != nil {
@@ -110,7 +111,7 @@ func SameContent(a, b *Node) (bool, error) {
 	}
 	first, err := a.Open()
 	if err != nil {
-		return false, nil // it has changed even now
+		return false, nil // it is changing right now
 	}
 	defer first.Close()
 	second, err := b.Open()
@@ -136,14 +137,14 @@ func SameContent(a, b *Node) (bool, error) {
 	return true, nil
 }
 
-// Head returns up to limit bytes of a regular file, and nothing of anything else.
+// Head returns up to limit bytes of a regular file. It returns nil for any other type.
 func (n *Node) Head(limit int64) []byte {
 	if n == nil || n.Type() != unix.S_IFREG || n.Size == 0 {
 		return nil
 	}
 	f, err := n.Open()
 	if err != nil {
-		return nil // removed this moment
+		return nil // it has just been removed
 	}
 	defer f.Close()
 	data := make([]byte, min(limit, n.Size))

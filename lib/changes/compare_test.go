@@ -17,7 +17,7 @@ import (
 	"sdme/lib/testkit"
 )
 
-// scramble makes random changes under dir. Many fail, which is as good a choice as any.
+// scramble makes random changes under dir. It does not matter that many of them fail.
 func scramble(t *rapid.T, dir string, steps int) {
 	fresh := rapid.StringMatching(`(/[abc]){1,3}`)
 	for range steps {

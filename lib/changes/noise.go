@@ -179,7 +179,7 @@ func (s *Stack) Seeded(name string) (seeded bool) {
 	return seeded
 }
 
-// Agrees reports whether the stack has the same as a node at its path.
+// Agrees reports whether the stack has the same file as the given node at a path.
 func (s *Stack) Agrees(name string, with *Node) bool {
 	same := with == nil
 	s.find(name, func(n *Node) { same, _ = equal(n, with) })

@@ -1,7 +1,7 @@
 // Package changes compares containers' files.
 //
 // It reads the layers and applies overlayfs's rules itself. So it needs no mount
-// and no running container, and where two sides have the same lower folder it
+// and no running container, and where two sides have the same lower directory it
 // looks only at their upper ones.
 package changes
 
@@ -20,9 +20,9 @@ import (
 	"sdme/lib/tree"
 )
 
-// Stack is a list of overlays, open.
+// Stack is a list of overlays that are open for reading.
 type Stack struct {
-	// IDs turns back the owners in an upper layer that nspawn has chowned.
+	// IDs maps back the owners in an upper layer that nspawn has chowned.
 	IDs idmap.Range
 	// Empty lists directories whose lower content is ignored, as if they were opaque.
 	Empty []string
@@ -35,10 +35,10 @@ type Stack struct {
 
 type openLayer struct {
 	point        string
-	upper, lower *tree.Root // a base alone has no upper
+	upper, lower *tree.Root // upper is nil if only the base is open
 }
 
-// Open opens layers, with their upper folders or as the bare base.
+// Open opens layers, either with their upper directories or as the base alone.
 func Open(layers []layer.Layer, withUpper bool) (*Stack, error) {
 	s := &Stack{}
 	for _, from := range layers {
@@ -84,15 +84,15 @@ func closeRoots(roots ...*tree.Root) {
 	}
 }
 
-// Node is what one side has at a path. Nil is nothing.
+// Node is what one side has at a path. A nil Node means that there is nothing.
 type Node struct {
 	*tree.Entry
 
 	stack *Stack
 	layer *openLayer
-	// A folder is these two, merged. Either may be nil.
+	// A directory is the merge of these two. Either may be nil.
 	upper, lower *tree.Root
-	// Anything else is a name in a folder.
+	// Any other type of file is a name in a directory.
 	dir  *tree.Root
 	name string
 }
@@ -125,7 +125,7 @@ func (s *Stack) top(l *openLayer) (n *Node, err error) {
 	return n, nil
 }
 
-// lookUp describes a name in one real folder. A whiteout hides all below it.
+// lookUp describes a name in one real directory. A whiteout hides all below it.
 func lookUp(dir *tree.Root, name string) (e *tree.Entry, whiteout bool, err error) {
 	if dir == nil {
 		return nil, false, nil
@@ -138,7 +138,7 @@ func lookUp(dir *tree.Root, name string) (e *tree.Entry, whiteout bool, err erro
 	return e, false, err
 }
 
-// directoryAt opens a folder without following any symlink, or gives nil.
+// directoryAt opens a directory without following any symlink, or gives nil.
 func directoryAt(dir *tree.Root, name string) *tree.Root {
 	if dir == nil {
 		return nil
@@ -146,7 +146,7 @@ func directoryAt(dir *tree.Root, name string) *tree.Root {
 	if real, err := dir.Resolve(name); err != nil || real != path.Join("/", name) {
 		return nil
 	}
-	sub, _ := dir.Sub(name) // what is no folder merges with nothing
+	sub, _ := dir.Sub(name) // only a directory can be merged
 	return sub
 }
 
@@ -177,7 +177,7 @@ func (n *Node) child(name string) (*Node, error) {
 		c.lower = directoryAt(n.lower, name)
 	default:
 		if c.upper = directoryAt(n.upper, name); c.upper == nil {
-			return nil, nil // removed this moment
+			return nil, nil // it has just been removed
 		}
 		opaque, _ := tree.Xattr(c.upper.Path()+"/.", "trusted.overlay.opaque")
 		renamed, _ := tree.Xattr(c.upper.Path()+"/.", "trusted.overlay.redirect")
@@ -198,7 +198,7 @@ func (n *Node) child(name string) (*Node, error) {
 	return c, nil
 }
 
-// candidates lists the names at which two folders may differ.
+// candidates lists the names at which two directories may differ.
 func candidates(a, b *Node) (names []string, err error) {
 	shared := a != nil && b != nil && sameFile(a.lower, b.lower, "/")
 	for _, n := range []*Node{a, b} {
@@ -215,7 +215,7 @@ func candidates(a, b *Node) (names []string, err error) {
 			}
 			names = append(names, more...)
 		}
-		// The way to each other layer, which no upper folder need show.
+		// Add the names that lead to other layers, which may be in no upper directory.
 		for _, l := range n.stack.layers {
 			if l.point != n.Path && tree.Within(l.point, n.Path) {
 				next, _, _ := strings.Cut(strings.TrimPrefix(l.point[len(n.Path):], "/"), "/")
@@ -236,7 +236,7 @@ func sameFile(a, b *tree.Root, name string) bool {
 	return err1 == nil && err2 == nil && first.Dev == second.Dev && first.Ino == second.Ino
 }
 
-// find descends to a path without following symlinks, and calls found unless there is nothing.
+// find descends to a path without following symlinks. It calls found if there is something there.
 func (s *Stack) find(name string, found func(*Node)) {
 	n, _ := s.top(s.layers[0])
 	for part := range strings.FieldsFuncSeq(name, func(r rune) bool { return r == '/' }) {

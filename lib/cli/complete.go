@@ -14,7 +14,8 @@ import (
 	"sdme/lib/toolset"
 )
 
-// complete prints what the last word may become: a line each, with a description after a tab.
+// complete prints the possible completions of the last word, one on each line, with a description
+// after a tab.
 func (e *Env) complete(verb Verb, words []string) {
 	if len(words) == 0 {
 		return
@@ -33,13 +34,13 @@ func (e *Env) complete(verb Verb, words []string) {
 			}
 			pending = nil
 		case w == "--" && verb.Rest != NoRest, verb.Rest == AfterArgs && args >= verb.MaxArgs && !strings.HasPrefix(w, "-"):
-			return // this is the command's
+			return // the word belongs to the command that the verb runs
 		case strings.HasPrefix(w, "-"):
 			if d != nil && d.value != "" && d.optional == nil {
 				pending = d
 			}
 		case len(verb.Verbs) > 0:
-			verb, _ = verb.choose([]string{w}) // a wrong one leaves the group's
+			verb, _ = verb.choose([]string{w}) // after an unknown name, the group's flags are offered
 			flags = e.flagsOf(&verb)
 		default:
 			args++
@@ -87,7 +88,7 @@ func (c completion) offerValue(d *definition, prefix, word string) {
 	c.offerKinds(cmp.Or(strings.Join(d.choices, "|"), kinds), prefix, word)
 }
 
-// offerKinds takes alternatives as Verb.Args has them.
+// offerKinds prints the completions for one word of Verb.Args.
 func (c completion) offerKinds(kinds, prefix, word string) {
 	for kind := range strings.SplitSeq(kinds, "|") {
 		lead, rest, listed := strings.Cut(kind, "@")
@@ -118,8 +119,8 @@ func (c completion) offerKinds(kinds, prefix, word string) {
 	}
 }
 
-// names lists a folder of the data directory. The shell of someone who types sudo is not root's, so
-// sudo is asked to do the whole job, which it does if that takes no password just now.
+// names lists a directory of the data directory. The shell of a user who types sudo cannot read that.
+// So the completion is run again through sudo, which works if sudo needs no password at the moment.
 func (c completion) names(folder string) (names []string, answered bool) {
 	cfg, _, err := config.Load(cmp.Or(c.env.configPath, config.DefaultPath))
 	var entries []os.DirEntry
@@ -131,7 +132,7 @@ func (c completion) names(folder string) (names []string, answered bool) {
 			fmt.Print(string(out))
 			return nil, true
 		}
-		// Anyone may see units.
+		// Any user can list the unit files.
 		pattern := map[string]string{"state": "sdme@*.service.d", "pods": "sdme-pod@*.service"}[folder]
 		before, after, _ := strings.Cut(pattern, "*")
 		units, _ := filepath.Glob("/etc/systemd/system/" + cmp.Or(pattern, "none"))

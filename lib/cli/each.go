@@ -27,7 +27,7 @@ func Each[T any](ctx context.Context, env *Env, items []T, do func(T) error) err
 	return result
 }
 
-// EachContainer is Each for the containers that the names are the start of.
+// EachContainer is like Each, for the containers that have the given names or unique prefixes.
 func (e *Env) EachContainer(ctx context.Context, names []string, do func(*container.Container) error) error {
 	return Each(ctx, e, names, func(name string) error {
 		c, err := e.Containers.Find(name)
@@ -38,7 +38,7 @@ func (e *Env) EachContainer(ctx context.Context, names []string, do func(*contai
 	})
 }
 
-// NamesOrAll returns the names that were given, or under --all those from list.
+// NamesOrAll returns the names that were given or, with --all, the result of list.
 func NamesOrAll(names []string, all bool, list func() ([]string, error)) ([]string, error) {
 	if all == (len(names) > 0) {
 		return nil, fault.Usagef("give either names or --all")

@@ -18,10 +18,10 @@ import (
 	"sdme/lib/text"
 )
 
-// Env is what a verb works with.
+// Env holds everything that a verb works with.
 type Env struct {
 	Config *config.Config
-	// ConfigError is what is wrong with the configuration, for verbs that mend it.
+	// ConfigError says what is wrong with the configuration. It is only set for verbs that allow that.
 	ConfigError error
 	Host        *host.Host
 	Containers  *container.Store
@@ -40,7 +40,7 @@ func (e *Env) load(tolerant bool) error {
 	if err != nil {
 		return err
 	}
-	// A misspelt path would otherwise send the verb to the default data directory.
+	// A misspelled path would otherwise send the verb to the default data directory.
 	if _, err := os.Stat(path); errors.Is(err, os.ErrNotExist) && path != config.DefaultPath && !tolerant {
 		return fault.Errorf("the configuration file %s does not exist", path).Hint("make it: sdme --config %s config set KEY VALUE", text.Shell(path))
 	}
@@ -73,17 +73,17 @@ func (e *Env) Use(cfg *config.Config) {
 // Notef tells the user what is going on.
 func (e *Env) Notef(format string, args ...any) { fmt.Fprintf(os.Stderr, format+"\n", args...) }
 
-// Progressf is Notef for what only someone at a terminal cares about.
+// Progressf is like Notef, but prints only on a terminal or with --verbose.
 func (e *Env) Progressf(format string, args ...any) {
 	if e.Verbose || terminal.Is(os.Stderr) {
 		e.Notef(format, args...)
 	}
 }
 
-// Warnf reports something that is amiss but does not stop the verb.
+// Warnf reports a problem that does not stop the verb.
 func (e *Env) Warnf(format string, args ...any) { e.Notef(e.name+": warning: "+format, args...) }
 
-// Debugf is Notef under --verbose.
+// Debugf is like Notef, but prints only with --verbose.
 func (e *Env) Debugf(format string, args ...any) {
 	if e.Verbose {
 		e.Notef(format, args...)

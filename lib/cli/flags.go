@@ -12,13 +12,14 @@ import (
 	"sdme/lib/text"
 )
 
-// Flags is a verb's flags. Each is declared by its names, such as "r, fs", and
-// a help text, in which a `WORD` in backquotes stands for the value. One with no help is hidden.
+// Flags holds a verb's flags. Each is declared with its names, such as "r, fs", and a help text. A
+// `WORD` in backquotes in that text is the placeholder for the value. A flag with no help text is
+// hidden.
 type Flags struct {
 	set     *flag.FlagSet
 	all     []*definition
 	group   string
-	failure error // of the last value that was refused
+	failure error // why the last value was refused
 }
 
 type definition struct {
@@ -125,7 +126,8 @@ func (f *Flags) Seconds(v *time.Duration, names, help string) {
 	})
 }
 
-// Optional declares a flag whose value may be left out. It has the next word if takes says so.
+// Optional declares a flag whose value may be left out. The next word is its value if takes returns
+// true.
 func (f *Flags) Optional(v *string, names, help string, takes func(following []string) bool) {
 	f.define(names, help, func(s string) error { *v = s; return nil }).optional = takes
 }

@@ -52,7 +52,7 @@ func help(name string, verb Verb, flags *Flags) string {
 	return out.String()
 }
 
-// examples are the verb's own, or for a group the first of each of its verbs.
+// examples returns the verb's examples or, for a group, the first example of each of its verbs.
 func (v Verb) examples() string {
 	if v.Examples != "" {
 		return strings.TrimSpace(v.Examples)

@@ -13,7 +13,7 @@ import (
 	"sdme/lib/text"
 )
 
-// Listing is the choice of format that every list offers.
+// Listing holds the output format flags that every list command has.
 type Listing struct {
 	// Quiet asks for names only, so the rest need not be looked up.
 	Quiet        bool

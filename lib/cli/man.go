@@ -7,7 +7,7 @@ import (
 	"sdme/lib/toolset"
 )
 
-// manual is a tool's man page, made of what its help is made of.
+// manual renders a tool's man page from the same texts as its help.
 func (e *Env) manual(verb Verb) string {
 	var out strings.Builder
 	out.WriteString(toolset.ManHeader("sdme-"+verb.Name, verb.Summary))

@@ -99,7 +99,7 @@ func (e *Env) checkCount(verb *Verb, args []string) error {
 	return nil
 }
 
-// line is a command line taken apart. Its flags are spelled --name=value.
+// line is a command line split into its parts. Its flags are written as --name=value.
 type line struct{ flags, args, rest []string }
 
 func (f *Flags) split(words []string, rest Rest, maxArgs int) (l line, err error) {
@@ -137,8 +137,8 @@ func (f *Flags) split(words []string, rest Rest, maxArgs int) (l line, err error
 	return l, nil
 }
 
-// read spells out the flags in one word: --name, --name=value, -abc or -nVALUE. It
-// also returns how many of the following words it used, or -1 if a flag is unknown.
+// read expands the flags in one word, which is --name, --name=value, -abc or -nVALUE. It also returns
+// how many of the following words it consumed, or -1 if a flag is unknown.
 func (f *Flags) read(word string, following []string) (flags []string, used int, err error) {
 	for word != "" {
 		name, value, hasValue := strings.Cut(strings.TrimPrefix(word, "--"), "=")
@@ -183,7 +183,8 @@ func (f *Flags) unknown(spelled, word string) error {
 	return err
 }
 
-// Resume sets the flags at the start of words, which were taken for a command, and returns the rest.
+// Resume parses the flags at the start of words, which were first taken to be a command, and returns
+// the remaining words.
 func (f *Flags) Resume(words []string) ([]string, error) {
 	line, err := f.split(append([]string{"NAME"}, words...), AfterArgs, 1)
 	if err == nil {
@@ -192,7 +193,8 @@ func (f *Flags) Resume(words []string) ([]string, error) {
 	return line.rest, err
 }
 
-// apply hands flags to ff, which takes them before arguments and in the one spelling that split gives.
+// apply passes flags to ff. split has already moved them before the arguments and written them as
+// --name=value.
 func (f *Flags) apply(flags []string) error {
 	if err := ff.Parse(f.set, flags); err != nil {
 		if f.failure != nil {

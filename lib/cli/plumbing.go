@@ -2,8 +2,8 @@ package cli
 
 import "context"
 
-// Plumbing is a verb that a unit runs, as VERB DATADIR NAME ARG... It works on
-// that data directory, whatever the configuration says now.
+// Plumbing returns a verb for a unit to run, as VERB DATADIR NAME ARG... The verb works on that data
+// directory, whatever the configuration says now.
 func Plumbing(name, summary, usage string, args int, run func(ctx context.Context, env *Env, name string, args []string) error) Verb {
 	return Verb{
 		Name: name, Summary: summary, Usage: "DATADIR NAME " + usage, MinArgs: 2 + args, MaxArgs: 2 + args, AllowsBadConfig: true, unattended: true,

@@ -24,19 +24,21 @@ import (
 type Verb struct {
 	Name    string
 	Aliases []string
-	// Summary is one line. Plumbing has none, and is left out of help.
+	// Summary is one line. A verb that only units run has none, and is left out of the help.
 	Summary string
 	// Usage is what follows the name, a line for each form.
 	Usage string
-	// About says more, and Examples are command lines with # comments.
+	// About is the longer description, and Examples are command lines with # comments. Both are
+	// printed as they are, so their lines must fit in 80 columns.
 	About, Examples string
 
 	Flags func(*Flags)
 	// MinArgs and MaxArgs bound the arguments. MaxArgs may be Many.
 	MinArgs, MaxArgs int
-	// Args is how to complete each, with the last word standing for the rest. A word has choices
-	// between bars: text, - for none, @files, @settings, @tools, or the names in a folder of the data
-	// directory, as in @pods, fs:@fs or @state:.
+	// Args says how to complete each argument. It has one word for each, and the last word also
+	// applies to all further arguments. A word lists choices between bars: literal text, - for none,
+	// @files, @settings, @tools, or the names in a directory of the data directory, as in @pods,
+	// fs:@fs or @state:.
 	Args  string
 	Run   func(ctx context.Context, env *Env, args []string) error
 	Verbs []Verb
@@ -45,7 +47,7 @@ type Verb struct {
 	Rest Rest
 	// RunsCommand verbs return a command's exit code, and 125 for their own failures.
 	RunsCommand bool
-	// Rootless verbs can be of use without root.
+	// Rootless verbs can run without root.
 	Rootless bool
 	// AllowsBadConfig makes the verb run even if the configuration file has errors.
 	AllowsBadConfig bool
@@ -128,7 +130,8 @@ func run(verb Verb, args []string) int {
 	return env.conclude(ctx, verb, err)
 }
 
-// watchReleases starts the detached check if it is due. Its result shows what the last one found.
+// watchReleases starts the background update check if one is due. The function that it returns prints
+// what the previous check found.
 func (e *Env) watchReleases() (banner func()) {
 	last := release.Last(e.Config)
 	if last.Due(e.Config) {
@@ -141,9 +144,9 @@ func (e *Env) watchReleases() (banner func()) {
 	}
 }
 
-// interruptible returns a context that the first signal cancels. The second has
-// its usual effect, and kills. awaitPendingSignal waits for a signal that is on its way: Ctrl-C
-// also ends the rest of a pipeline, and the verb may have failed of that first.
+// interruptible returns a context that the first signal cancels. A second signal ends the process at
+// once. awaitPendingSignal waits for a signal that has arrived but not been handled yet. Ctrl-C also
+// ends the rest of a pipeline, and the verb may have failed because of that first.
 func interruptible() (ctx context.Context, awaitPendingSignal func()) {
 	ctx, cancel := context.WithCancelCause(context.Background())
 	signals, late := make(chan os.Signal, 1), make(chan os.Signal, 1)
@@ -164,7 +167,7 @@ func interruptible() (ctx context.Context, awaitPendingSignal func()) {
 		}
 	}()
 	return ctx, func() {
-		if signal.Stop(late); len(late) > 0 { // Stop returns when all that came is delivered
+		if signal.Stop(late); len(late) > 0 { // Stop returns once every pending signal has been delivered
 			<-ctx.Done()
 		}
 	}

@@ -19,7 +19,7 @@ import (
 	"sdme/lib/text"
 )
 
-// Where the settings and the data are, unless the user says otherwise.
+// These are the default locations of the settings and the data.
 const (
 	DefaultPath    = "/etc/sdme.conf"
 	DefaultDatadir = "/var/lib/sdme"
@@ -84,9 +84,8 @@ func Default() *Config {
 	return c
 }
 
-// Load reads the file at path, which may be missing, and also returns a warning
-// for each key that it does not know. A setting that is wrong gives an error,
-// along with a Config of all the others.
+// Load reads the file at path, which may be missing. It also returns a warning for each unknown key.
+// If a setting is invalid, it returns an error along with a Config that has all the other settings.
 func Load(path string) (*Config, []string, error) {
 	content, err := text.ReadFile(path)
 	if errors.Is(err, os.ErrNotExist) {
@@ -123,7 +122,7 @@ type literal struct {
 	isList bool
 }
 
-// spell gives the value as it would be typed for a key.
+// toText returns the value as a user would type it for a key.
 func (l literal) toText(k key) string {
 	switch {
 	case !l.isList:
@@ -209,5 +208,5 @@ func (c *Config) key(name string) (key, error) {
 	return key{}, err
 }
 
-// Cache is the folder of the image cache.
+// Cache is the directory of the image cache.
 func (c *Config) Cache() string { return cmp.Or(c.CacheDir, filepath.Join(c.Datadir, "cache", "oci")) }

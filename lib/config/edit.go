@@ -31,7 +31,7 @@ func Set(path, name, value string) error {
 	return edit(path, name, spelled)
 }
 
-// Unset removes a key from the file, be it known or not.
+// Unset removes a key from the file, whether or not the key is known.
 func Unset(path, name string) error { return edit(path, name, "") }
 
 func edit(path, name, spelled string) error {
@@ -41,7 +41,7 @@ func edit(path, name, spelled string) error {
 	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
 		return err
 	}
-	// The file is replaced, so editors queue on its folder.
+	// The file is replaced by a rename, so the lock is taken on its directory.
 	dir, err := os.Open(filepath.Dir(path))
 	if err != nil {
 		return err

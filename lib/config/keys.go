@@ -132,7 +132,7 @@ func sizeKey(name, initial string, v *size.Bytes) key {
 	return key{name, initial, quoted, func() string { return v.String() }, v.Set}
 }
 
-// hookKey takes a JSON array of commands, or one command as it is.
+// hookKey declares a setting that takes a JSON array of commands, or a single command.
 func (c *Config) hookKey(name string) key {
 	get := func() string {
 		if list, ok := c.hooks[name]; ok {

@@ -19,7 +19,7 @@ import (
 
 const workloadFile = "apps.json"
 
-// LoadWorkload reads what the container's apps are.
+// LoadWorkload reads the description of the container's apps.
 func (c *Container) LoadWorkload() (w app.Workload, err error) {
 	if len(c.AppNames()) == 0 {
 		return w, nil
@@ -57,11 +57,10 @@ func (c *Container) ChooseApp(wanted string) (string, error) {
 	return "", fault.Usagef("%q has the apps %s", c.Name, text.And(names)).Hint("name one: --oci APP")
 }
 
-// runtimeDir holds a running container's masks of generators, link settings, and its apps' units, programs and
-// secrets. They are bound under its /run, so that no layer has them, and no export.
+// runtimeDir is the directory that package runtimedir fills.
 func (c *Container) runtimeDir() string { return filepath.Join(c.Dir(), "runtime") }
 
-// releaseApps lets the apps start that wait for the container's address.
+// releaseApps starts the apps that are waiting for the container's address.
 func (c *Container) releaseApps() error {
 	if len(c.AppNames()) == 0 {
 		return nil
@@ -74,7 +73,7 @@ func (c *Container) releaseApps() error {
 	return root.WriteFile(filepath.Base(app.Online), nil, 0o644)
 }
 
-// ErrAppFailed is in the chain of the error for a container that is running, with an app that is not.
+// ErrAppFailed is wrapped by the error for a container that is running, with an app that is not.
 var ErrAppFailed = appwait.ErrAppFailed
 
 func (c *Container) apps() appwait.Apps {

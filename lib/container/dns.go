@@ -20,11 +20,11 @@ import (
 	"sdme/lib/tree"
 )
 
-// replaceFile puts a file in a container's root in one step. A symlink there is
-// replaced, and never followed.
+// replaceFile atomically replaces a file in a container's root. A symlink at the path is replaced, and
+// never followed.
 func (c *Container) replaceFile(root *tree.Root, path, content string) error {
 	if st, err := root.Lstat(path); err == nil && st.Mode&unix.S_IFMT == unix.S_IFREG && len(c.AppNames()) > 0 {
-		return root.Overwrite(path, []byte(content)) // apps have this very file mounted
+		return root.Overwrite(path, []byte(content)) // the apps have this inode mounted
 	}
 	w := tree.NewWriter(root)
 	defer w.Close()
@@ -34,10 +34,10 @@ func (c *Container) replaceFile(root *tree.Root, path, content string) error {
 	return c.IDs.AsRoot(func() error { return w.Add(e, strings.NewReader(content)) })
 }
 
-// nameServers is what the container's resolv.conf should say, given the host's.
+// nameServers returns what the container's resolv.conf should say, given the host's file.
 func (c *Container) nameServers(hostFile string) (string, error) {
 	read := func(path string) string {
-		content, _ := os.ReadFile(path) // no file, no servers
+		content, _ := os.ReadFile(path) // a missing file counts as empty
 		return strings.TrimPrefix(string(content), netfiles.ResolvHeader)
 	}
 	if c.Pod != "" {
@@ -77,8 +77,8 @@ func (c *Container) editRunning(ctx context.Context, edit func(*tree.Root) error
 	}
 }
 
-// RefreshPod passes a change of a pod's link on to the containers that run in it,
-// and to those in the zone that it has joined or left.
+// RefreshPod updates the name servers and hosts of a pod's running containers after its veth has
+// changed, and the hosts of the zone that it has joined or left.
 func (s *Store) RefreshPod(ctx context.Context, name, zone string) error {
 	containers, err := s.List()
 	for _, c := range containers {
@@ -89,7 +89,7 @@ func (s *Store) RefreshPod(ctx context.Context, name, zone string) error {
 	return errors.Join(err, s.refreshZone(ctx, zone))
 }
 
-// zone is the one that the container is in, by itself or through its pod.
+// zone returns the zone that the container is in, directly or through its pod.
 func (c *Container) zone() string {
 	if c.Pod != "" {
 		if p, err := c.store.Pods().Get(c.Pod); err == nil {
@@ -99,13 +99,13 @@ func (c *Container) zone() string {
 	return c.Zone
 }
 
-// announce tells the container's zone that it has come or gone.
+// announce updates the hosts files in the container's zone after it has started or stopped.
 func (c *Container) announce(ctx context.Context) error {
 	return c.store.refreshZone(ctx, c.zone())
 }
 
-// refreshZone writes the addresses of a zone's members into each one's /etc/hosts.
-// That takes nothing of the trees, and no name can leak into another zone.
+// refreshZone writes the addresses of a zone's members into each member's /etc/hosts. This needs no
+// software in the containers, and no name can leak into another zone.
 func (s *Store) refreshZone(ctx context.Context, zone string) error {
 	if zone == "" {
 		return nil

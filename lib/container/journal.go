@@ -11,7 +11,7 @@ import (
 	"sdme/lib/tree"
 )
 
-// OpenJournal opens the folder that holds the container's journal files, if any does.
+// OpenJournal opens the directory that holds the container's journal files, if any does.
 func (c *Container) OpenJournal(ctx context.Context) *os.File {
 	const kept, volatile = "/var/log/journal", "/run/log/journal"
 	if leader, err := c.Leader(ctx); err == nil {

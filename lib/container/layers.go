@@ -15,30 +15,30 @@ import (
 	"sdme/lib/tree"
 )
 
-// RootFilesystems names those that the container needs. That is known even of
-// one whose state is damaged elsewhere, or is of a later format.
+// RootFilesystems names the root filesystems that the container needs. It works even if the state file
+// is damaged, or is of a later format.
 func (c *Container) RootFilesystems() []string {
 	return append(c.needs("ROOTFS", text.List(c.Rootfs)), c.needs("OCI_BASE", text.List(c.AppBase))...)
 }
 
-// Images is the same for the images that pods share.
+// Images is like RootFilesystems, for the images that Kubernetes pods share.
 func (c *Container) Images() []string { return c.needs("KUBE_IMAGES", c.KubeImages) }
 
 func (c *Container) needs(key string, known []string) []string {
 	if c.Unreadable == nil {
 		return known
 	}
-	content, _ := text.ReadFile(c.statePath()) // no state, no needs
+	content, _ := text.ReadFile(c.statePath()) // a missing file counts as empty
 	return state.Salvage(content, key, ',')
 }
 
-// OS names the container's distribution. It reads layers and not the running
-// container, where a stuck mount could hold it up.
+// OS returns the container's distribution. It reads the layers and not the running container, where a
+// stuck mount could block it.
 func (c *Container) OS() distro.Release {
 	if c.Unreadable != nil {
 		return distro.Release{}
 	}
-	if c.Disk != 0 { // which is not worth mounting
+	if c.Disk != 0 { // mounting the disk would be too slow for a list
 		return distro.Read(c.Base())
 	}
 	return distro.Read(c.Layers()[0].Upper(), c.Base())

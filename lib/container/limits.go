@@ -10,7 +10,8 @@ import (
 	"sdme/lib/spec"
 )
 
-// SetLimits replaces all of the limits but the disk's, at once if the container runs.
+// SetLimits replaces all limits except the disk size. They take effect at once if the container is
+// running.
 func (c *Container) SetLimits(ctx context.Context, limits spec.Limits) error {
 	if err := limits.Check(); err != nil {
 		return fault.Usagef("%w", err)
@@ -21,7 +22,7 @@ func (c *Container) SetLimits(ctx context.Context, limits spec.Limits) error {
 	return c.units().ApplyLimits(ctx)
 }
 
-// DiskUsed is how much is on the container's capped disk, or nil if it has none.
+// DiskUsed returns the bytes used on the container's capped disk, or nil if it has none.
 func (c *Container) DiskUsed(ctx context.Context) *int64 {
 	if c.Disk == 0 {
 		return nil
@@ -38,7 +39,7 @@ func (c *Container) DiskUsed(ctx context.Context) *int64 {
 	return nil
 }
 
-// GrowDisk raises the cap, at once if the kernel lets it.
+// GrowDisk raises the disk's size. That takes effect at once if the kernel allows it.
 func (c *Container) GrowDisk(ctx context.Context, to size.Bytes) error {
 	switch {
 	case c.Unreadable != nil:

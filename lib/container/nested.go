@@ -14,8 +14,8 @@ import (
 	"sdme/lib/tree"
 )
 
-// nestedBinds are what a container needs to run containers. Their storage is
-// kept off the overlay, on which no other overlay can write.
+// nestedBinds returns the binds that a container needs in order to run containers. Their storage is
+// kept outside the overlay, because an overlay cannot be the upper layer of another.
 func (c *Container) nestedBinds() (binds []spec.Bind) {
 	if !c.Nested {
 		return nil
@@ -32,11 +32,11 @@ func (c *Container) nestedBinds() (binds []spec.Bind) {
 	return binds
 }
 
-// AllBinds is the user's binds, after those that sdme adds.
+// AllBinds returns the binds that sdme adds, followed by the user's.
 func (c *Container) AllBinds() []Bind { return append(c.nestedBinds(), c.Binds...) }
 
-// OpenSysctls makes a nested container's /proc/sys writable. Its root can then
-// set what its own namespaces have, and by its ID still nothing of the host's.
+// OpenSysctls makes a nested container's /proc/sys writable. Its root can then set the sysctls of its
+// own namespaces. It cannot set the host's, because it is not the host's root.
 func (c *Container) OpenSysctls(ctx context.Context) error {
 	if !c.Nested {
 		return nil

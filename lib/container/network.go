@@ -10,7 +10,8 @@ import (
 	"sdme/lib/network"
 )
 
-// Disconnect tells the zone of a container that has ended, and removes its bridge if it was the last.
+// Disconnect updates the zone of a container that has stopped, and removes the zone's bridge if
+// nothing else uses it.
 func (c *Container) Disconnect(ctx context.Context) error {
 	if c.Zone == "" {
 		return c.announce(ctx)
@@ -46,7 +47,7 @@ func (c *Container) AwaitAddress(ctx context.Context) error {
 // PortIsFree reports whether a port of the host is one that nothing listens on, and that no
 // container publishes.
 func (s *Store) PortIsFree(port network.Port) bool {
-	containers, _ := s.List() // what cannot be listed is found out at the start
+	containers, _ := s.List() // a conflict that is missed here is reported at the start
 	for _, c := range containers {
 		if slices.ContainsFunc(c.Ports, port.Clashes) {
 			return false

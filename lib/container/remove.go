@@ -51,15 +51,15 @@ func (c *Container) erase() error {
 	if err := c.units().Remove(); err != nil {
 		return err
 	}
-	// This marks the folder as worthless in the same step that ends the container.
-	_ = os.Rename(c.statePath(), filepath.Join(c.Dir(), datadir.PendingState)) // either may be gone
+	// This one rename both ends the container and marks its directory as safe to delete.
+	_ = os.Rename(c.statePath(), filepath.Join(c.Dir(), datadir.PendingState)) // the file or the directory may be missing
 	if err := txn.Discard(c.Dir()); err != nil {
 		return err
 	}
 	return tree.RemoveAll(c.statePath())
 }
 
-// Sweep finishes what a killed create or rm left half done, and lists the folders that it removes.
+// Sweep finishes what a killed create or rm left half done, and lists the directories that it removes.
 func (s *Store) Sweep(ctx context.Context) (removed []string, err error) {
 	for _, dir := range s.Unfinished() {
 		c := &Container{store: s, Spec: spec.Spec{Name: filepath.Base(dir)}}
@@ -72,9 +72,10 @@ func (s *Store) Sweep(ctx context.Context) (removed []string, err error) {
 	return removed, err
 }
 
-// Unfinished lists the folders of containers that are being made or removed, or were.
+// Unfinished lists the directories of containers whose creation or removal is in progress, or was
+// interrupted.
 func (s *Store) Unfinished() (dirs []string) {
-	names, _ := name.InDirectory(s.Data().Path("containers")) // no folder, no leftovers
+	names, _ := name.InDirectory(s.Data().Path("containers")) // a missing directory counts as empty
 	for _, n := range slices.DeleteFunc(names, s.Data().HasContainer) {
 		dirs = append(dirs, s.Data().Path("containers", n))
 	}

@@ -19,7 +19,7 @@ import (
 	"sdme/lib/txn"
 )
 
-// warningsFile is how sdme-mount, which systemd runs, reaches the user of start.
+// warningsFile carries warnings from sdme-mount, which systemd runs, to the user who ran start.
 func (c *Container) warningsFile() string { return filepath.Join(c.Dir(), "warnings") }
 
 // MountRoot assembles the container's root for a boot. The host's name servers
@@ -31,7 +31,7 @@ func (c *Container) MountRoot(ctx context.Context, resolvConf string) error {
 	if err := CheckProfile(c.AppArmorProfile); err != nil {
 		return err
 	}
-	// An upper layer bears one mount at a time, and a verb may be reading this one.
+	// An upper layer can be mounted only once at a time, and a verb may be reading this one.
 	held, err := c.store.locks().Wait(ctx, datadir.LockLayers, c.Name, lock.Exclusive)
 	if err != nil {
 		return err
@@ -61,11 +61,12 @@ func (c *Container) MountRoot(ctx context.Context, resolvConf string) error {
 	if err := c.exposeWritable(root); err != nil {
 		return err
 	}
-	// A container whose disk is full, or whose /etc is a mess, must still boot to be mended.
+	// A container whose disk is full, or whose /etc is damaged, must still boot so that it can be
+	// repaired.
 	if err := c.setUpDNS(root, resolvConf); err != nil {
 		warnings = append(warnings, fmt.Sprintf("DNS may not work: %v", err))
 	}
-	_ = os.Remove(c.warningsFile()) // those of a start that no verb waited for
+	_ = os.Remove(c.warningsFile()) // these are from a start that no verb waited for
 	c.warnStartingUser(warnings...)
 	return c.network().Connect(ctx)
 }
@@ -74,14 +75,14 @@ func (c *Container) warnStartingUser(warnings ...string) {
 	for _, warning := range warnings {
 		c.store.Notes.Warnf("%s", warning)
 		if f, err := os.OpenFile(c.warningsFile(), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600); err == nil {
-			fmt.Fprintln(f, warning) // if this fails, the journal has it
+			fmt.Fprintln(f, warning) // if this fails, the warning is still in the journal
 			f.Close()
 		}
 	}
 }
 
-// UnmountRoot takes the container's root down. It also clears what an nspawn
-// that was killed leaves, and that would make the next one refuse to start.
+// UnmountRoot unmounts the container's root. It also removes what a killed nspawn leaves behind, which
+// would make the next one refuse to start.
 func (c *Container) UnmountRoot(ctx context.Context) error {
 	err := mount.DetachBelow(c.Dir())
 	if err == nil {
@@ -97,7 +98,7 @@ func (c *Container) UnmountRoot(ctx context.Context) error {
 		}
 	}
 	if registered {
-		// At the host's shutdown there may be no bus, and then no need.
+		// While the host shuts down there may be no bus, and then this is not needed.
 		if bus, failed := c.store.Host.Bus(ctx); failed == nil {
 			err = errors.Join(err, bus.ForgetMachine(ctx, c.Name))
 		}
@@ -105,14 +106,14 @@ func (c *Container) UnmountRoot(ctx context.Context) error {
 	return err
 }
 
-// makeMountPoints does for binds what nspawn cannot on a read-only root, and
-// would do as the wrong owner in a user namespace.
+// makeMountPoints creates the mount points of binds where nspawn would not do it right. It cannot on a
+// read-only root, and in a user namespace it gives them the wrong owner.
 func (c *Container) makeMountPoints(root *tree.Root) {
 	for _, bind := range c.AllBinds() {
 		if root.Exists(bind.Container) || !c.ReadOnly && !c.Userns || tree.Within(bind.Container, "/dev") {
 			continue
 		}
-		_ = c.IDs.AsRoot(func() error { // if it is needed, nspawn says so
+		_ = c.IDs.AsRoot(func() error { // if this fails and matters, nspawn reports it
 			if info, err := os.Stat(bind.Host); err == nil && info.IsDir() {
 				return root.MkdirAll(bind.Container)
 			}
@@ -121,8 +122,8 @@ func (c *Container) makeMountPoints(root *tree.Root) {
 	}
 }
 
-// exposeWritable mounts those sources. Given the folders' own paths, nspawn would follow the
-// container's symlinks on the host.
+// exposeWritable mounts the sources of nspawn.WritableBinds. If nspawn were given the directories' own
+// paths, it would follow the container's symlinks on the host.
 func (c *Container) exposeWritable(root *tree.Root) error {
 	for _, bind := range nspawn.WritableBinds(&c.Spec, c.Dir()) {
 		if err := c.IDs.AsRoot(func() error { return root.MkdirAll(bind.Container) }); err != nil {
@@ -148,9 +149,9 @@ func (c *Container) exposeWritable(root *tree.Root) error {
 	return nil
 }
 
-// Launch turns this process into nspawn, in the namespaces that nspawn has no
-// flags for: a time namespace, and the pod's network. The latter could not be
-// entered from within a user namespace.
+// Launch replaces this process with nspawn, after entering the namespaces that nspawn has no flags
+// for: a new time namespace, and the pod's network. The pod's network could not be entered later, from
+// within a user namespace.
 func (c *Container) Launch(argv []string) error {
 	var namespaces []string
 	if c.Pod != "" {

@@ -20,7 +20,7 @@ import (
 	"sdme/lib/systemd"
 )
 
-// ErrNoBoot is in the chain of the error for a container that was started but never came up.
+// ErrNoBoot is wrapped by the error for a container that was started but never came up.
 var ErrNoBoot = errors.New("did not boot")
 
 // Boot says how long Start waits.
@@ -28,8 +28,8 @@ type Boot struct {
 	// Timeout is when Start gives up on a container whose bus is not up. Zero
 	// means the configured time.
 	Timeout time.Duration
-	// Eager is for a user who waits for a shell: soon after the start, a
-	// container that answers will do even if it is still booting.
+	// Eager is for a user who is waiting for a shell. After a few seconds, a container that answers on
+	// its bus counts as started, even if it is still booting.
 	Eager bool
 }
 
@@ -177,7 +177,7 @@ func (c *Container) awaitBoot(ctx context.Context, watch *systemd.Watch, boot Bo
 			return err
 		case ended(unit):
 			return errors.New("its unit ended")
-		case unit.Sub == "start-post": // it has booted, and its wait for an address has an end of its own
+		case unit.Sub == "start-post": // it has booted, and the wait for its address has its own timeout
 			continue
 		}
 		asking, cancel := context.WithTimeout(ctx, answerWithin)
@@ -205,8 +205,8 @@ func (c *Container) passOnWarnings() {
 // Units lists the container's units on the host.
 func (c *Container) Units() []string { return []string{c.Unit(), nspawn.PortsUnit(&c.Spec)} }
 
-// CheckProfile refuses a profile that is not loaded. Where AppArmor is off,
-// systemd would start the container without it, and without a word.
+// CheckProfile refuses an AppArmor profile that is not loaded. Where AppArmor is off, systemd would
+// silently start the container without it.
 func CheckProfile(profile string) error {
 	if profile == "" {
 		return nil

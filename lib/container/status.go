@@ -10,10 +10,10 @@ import (
 	"sdme/lib/systemd"
 )
 
-// Status is what the host's systemd says of a container.
+// Status is the state of a container according to the host's systemd.
 type Status string
 
-// The statuses. Stopped is also the status of a container that never ran.
+// These are the statuses. A container that has never run is Stopped.
 const (
 	Running  Status = "running"
 	Starting Status = "starting"
@@ -39,8 +39,7 @@ func statusOf(unit systemd.Unit) Status {
 	return Stopped
 }
 
-// Statuses asks the host once, and returns a function that knows every
-// container's status.
+// Statuses queries the host's systemd once, and returns a function that gives any container's status.
 func (s *Store) Statuses(ctx context.Context) (func(name string) Status, error) {
 	units := map[string]systemd.Unit{}
 	lookup := func(name string) Status { return statusOf(units[name]) }
@@ -57,7 +56,7 @@ func (s *Store) Statuses(ctx context.Context) (func(name string) Status, error) 
 	return lookup, err
 }
 
-// Status asks the host about this container.
+// Status queries the host's systemd about this container.
 func (c *Container) Status(ctx context.Context) (Status, error) {
 	bus, err := c.store.Host.Bus(ctx)
 	if errors.Is(err, host.ErrDown) {
@@ -85,7 +84,7 @@ func (s *Store) Up(ctx context.Context) ([]string, error) {
 	return up, err
 }
 
-// SystemState asks the container's own systemd, once, how it is doing.
+// SystemState returns the state of the container's own systemd, such as running or degraded.
 func (c *Container) SystemState(ctx context.Context) (string, error) {
 	leader, err := c.Leader(ctx)
 	if err != nil {

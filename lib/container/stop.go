@@ -15,12 +15,12 @@ import (
 	"sdme/lib/systemd"
 )
 
-// StopMode is how hard a stop is.
+// StopMode says how forcefully a container is stopped.
 type StopMode int
 
-// The three tiers.
+// These are the modes, from the gentlest to the most forceful.
 const (
-	// Graceful asks the container to power off, and leaves it be if it does not.
+	// Graceful asks the container to power off, and leaves it running if it does not.
 	Graceful StopMode = iota
 	// Terminate stops its unit, and kills what is left when the time is up.
 	Terminate
@@ -28,11 +28,11 @@ const (
 	Kill
 )
 
-// powerOff is SIGRTMIN+4 as systemd, built on glibc, counts it.
+// powerOff is SIGRTMIN+4, with glibc's value of SIGRTMIN.
 const powerOff = unix.Signal(38)
 
-// Stop returns when the container's processes and mounts are gone. It takes no
-// lock, so nothing can stand in its way.
+// Stop stops the container, and returns when its processes and mounts are gone. It takes no lock, so
+// no other command can block it.
 func (c *Container) Stop(ctx context.Context, mode StopMode) error {
 	bus, err := c.store.Host.Bus(ctx)
 	// If the container has been removed, its unit may be another's by now.
@@ -79,8 +79,8 @@ func (c *Container) Stop(ctx context.Context, mode StopMode) error {
 
 func (c *Container) shutDown(ctx context.Context, watch *systemd.Watch, mode StopMode) error {
 	ending := func(u systemd.Unit) bool { return u.Sub != "start" && u.Sub != "running" }
-	// A signal is lost on a systemd that is too young to have set it up. No event
-	// says when it has, so this looks again at short intervals.
+	// A signal is lost if systemd has not set up its handler yet. There is no event for that, so this
+	// polls.
 	for {
 		leader, err := c.Leader(ctx)
 		if err == nil && leader.Handles(powerOff) {
@@ -103,7 +103,7 @@ func (c *Container) shutDown(ctx context.Context, watch *systemd.Watch, mode Sto
 			break
 		}
 	}
-	// Stopping the unit also ends a restart that is due.
+	// Stopping the unit also cancels a pending restart.
 	return watch.Stop(ctx)
 }
 
@@ -111,7 +111,7 @@ func (c *Container) kill(ctx context.Context, bus *systemd.Conn, watch *systemd.
 	if err := watch.Stop(ctx); err != nil {
 		return err
 	}
-	// With its PID 1 the whole container dies, and nspawn lives to clear up.
+	// Killing PID 1 ends the whole container, while nspawn survives and cleans up.
 	if leader, err := c.Leader(ctx); err == nil {
 		defer leader.Close()
 		if err := leader.Signal(unix.SIGKILL); err != nil {
@@ -125,8 +125,8 @@ func (c *Container) kill(ctx context.Context, bus *systemd.Conn, watch *systemd.
 	return bus.Kill(ctx, c.Unit(), "all", unix.SIGKILL)
 }
 
-// finishCleanup does the unit's last step again if its root is still mounted: a
-// SIGKILL for the whole unit can take that step with it.
+// finishCleanup repeats the unit's last step if the root is still mounted. A SIGKILL to the whole unit
+// can kill that step too.
 func (c *Container) finishCleanup(ctx context.Context) error {
 	root := c.openMounted(ctx)
 	if root == nil {

@@ -1,4 +1,4 @@
-// Package container makes, runs and removes containers.
+// Package container creates, starts, stops and removes containers.
 package container
 
 import (
@@ -25,10 +25,10 @@ import (
 	"sdme/lib/txn"
 )
 
-// ErrNotFound is in the chain of the error for a name that no container has.
+// ErrNotFound is wrapped by the error for a name that no container has.
 var ErrNotFound = errors.New("no container")
 
-// Store is the containers of one data directory.
+// Store manages the containers of one data directory.
 type Store struct {
 	Config *config.Config
 	Host   *host.Host
@@ -38,10 +38,11 @@ type Store struct {
 	owner *owner
 }
 
-// Container is one container as it was when it was looked up.
+// Container is a handle for one container, with its settings as they were when it was looked up. It
+// never refers to a later container of the same name.
 type Container struct {
 	spec.Spec
-	// Unreadable says why the state file gave no Spec. Only the name is set then.
+	// Unreadable says why the state file could not be read. If it is set, the Spec has only the name.
 	Unreadable error
 
 	store *Store
@@ -55,7 +56,7 @@ func (s *Store) Data() datadir.Dir { return datadir.Dir(s.Config.Datadir) }
 
 func (s *Store) locks() lock.Dir { return lock.In(s.Config.Datadir) }
 
-// Dir is the folder that holds the container's layers.
+// Dir is the directory that holds the container's layers.
 func (c *Container) Dir() string { return c.store.Data().Path("containers", c.Name) }
 
 // Unit is the container's service on the host.
@@ -119,7 +120,7 @@ func (s *Store) Get(exact string) (*Container, error) {
 	if s.Data().HasContainer(exact) {
 		return s.load(exact), nil
 	}
-	names, _ := s.Names() // only for a suggestion
+	names, _ := s.Names() // they are only needed for a suggestion
 	err := fault.Errorf("%w is named %q", ErrNotFound, exact).Hint("list them with: sdme ps")
 	if near := text.Nearest(exact, names); near != "" {
 		err = err.Hint("did you mean %s?", near)
@@ -127,7 +128,7 @@ func (s *Store) Get(exact string) (*Container, error) {
 	return nil, err
 }
 
-// Find returns the container with this name, or the only one whose name starts so.
+// Find returns the container with this name, or the only one whose name starts with it.
 func (s *Store) Find(prefix string) (*Container, error) {
 	if prefix == "" || name.Check("container", prefix) == nil && s.Data().HasContainer(prefix) {
 		return s.Get(prefix)
@@ -169,8 +170,8 @@ func (s *Store) loadFrom(name, statePath, dir string) *Container {
 	return c
 }
 
-// Lock keeps others from removing the container, or if exclusive from using it
-// at all. It reads the state again, since that may have changed before.
+// Lock keeps other commands from removing the container or, if it is exclusive, from using it at all.
+// It then reads the state again, which may have changed before the lock was taken.
 func (c *Container) Lock(ctx context.Context, mode lock.Mode) (*lock.Lock, error) {
 	held, err := c.store.locks().Take(ctx, datadir.LockContainer, c.Name, mode)
 	if err != nil {
@@ -213,8 +214,8 @@ func (c *Container) Update(ctx context.Context, change func(*spec.Spec)) error {
 	return c.installUnits()
 }
 
-// Prepare makes a folder of the data directory, which only root may enter: the
-// trees in it hold setuid programs that their makers chose.
+// Prepare creates a directory of the data directory. Only root may enter it, because the trees in it
+// can hold any setuid program.
 func (s *Store) Prepare(folder string) error {
 	if err := os.MkdirAll(s.Data().Path(folder), 0o700); err != nil {
 		return fault.Errorf("cannot use the data directory: %w", err).Hint("choose another: sdme config set datadir PATH")
@@ -227,7 +228,8 @@ func (s *Store) Prepare(folder string) error {
 	return nil
 }
 
-// VolumesDir is where a container's volumes are, or a claim's data. It outlives both.
+// VolumesDir is the directory with a container's volumes, or with a claim's data. It is kept when the
+// container or claim is removed.
 func (s *Store) VolumesDir(name string) string { return s.Data().Path("volumes", name) }
 
 func (c *Container) units() units.Installer {

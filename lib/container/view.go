@@ -11,9 +11,9 @@ import (
 	"sdme/lib/tree"
 )
 
-// View is a container's files, whether or not it runs. While it is open, the
-// container cannot be removed, and a start waits. Owners are the host's IDs for
-// the container's, which Container.IDs turns back.
+// View gives access to a container's files, whether or not it is running. While it is open, the
+// container cannot be removed, and a start waits. Its files have the host's IDs as owners, which
+// Container.IDs maps back.
 type View struct {
 	*tree.Root
 	// Live says that the container is running, and may change them meanwhile.
@@ -53,8 +53,8 @@ func (c *Container) lockBases(ctx context.Context) (release func(), err error) {
 	return release, err
 }
 
-// View opens the container's overlays, without what is mounted inside it. Those
-// of a stopped container are mounted where nothing else can see them.
+// View opens the container's overlays, without the mounts inside the container. The overlays of a
+// stopped container are mounted where no other process can see them.
 func (c *Container) View(ctx context.Context, writable bool) (*View, error) {
 	v := &View{bases: func() {}}
 	hold := func(held *lock.Lock, err error) error {
@@ -68,7 +68,7 @@ func (c *Container) View(ctx context.Context, writable bool) (*View, error) {
 	if err == nil {
 		v.bases, err = c.lockBases(ctx)
 	}
-	// A mount that is there can be shared. Making one takes the layers to oneself.
+	// An existing mount can be shared. Creating one needs the exclusive lock.
 	for _, mode := range []lock.Mode{lock.Shared, lock.Exclusive} {
 		if err == nil {
 			err = hold(c.store.locks().Wait(ctx, datadir.LockLayers, c.Name, mode))

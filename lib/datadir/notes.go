@@ -1,6 +1,6 @@
 package datadir
 
-// Notes takes what the user should hear of along the way.
+// Notes receives the warnings and debug messages for the user.
 type Notes interface {
 	Warnf(format string, args ...any)
 	Debugf(format string, args ...any)

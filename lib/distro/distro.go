@@ -9,7 +9,7 @@ import (
 	"sdme/lib/tree"
 )
 
-// Release is what os-release says. The zero value is an unknown distribution.
+// Release is the content of os-release. The zero value is an unknown distribution.
 type Release struct {
 	// IDs holds ID, then ID_LIKE.
 	IDs    []string
@@ -24,7 +24,8 @@ func Read(layers ...string) Release {
 			if err != nil {
 				continue
 			}
-			// Where /etc only points to /usr/lib, a higher layer's copy there wins.
+			// If /etc/os-release is a symlink to /usr/lib, a higher layer's copy there takes
+			// precedence.
 			real, _ := root.Resolve(file) // a loop gives "", which is no file
 			data, err := root.ReadFile(real, 64<<10)
 			root.Close()

@@ -23,12 +23,12 @@ type Error struct {
 	code int
 }
 
-// Errorf is fmt.Errorf for an error that goes on to get a Hint or a Code.
+// Errorf is like fmt.Errorf, but returns an error that can be given a Hint or a Code.
 func Errorf(format string, args ...any) *Error {
 	return &Error{err: fmt.Errorf(format, args...)}
 }
 
-// Usagef reports a command line that cannot be right on any machine.
+// Usagef returns an error for a command line that is wrong on any machine. It has exit code 2.
 func Usagef(format string, args ...any) *Error {
 	return Errorf(format, args...).Code(WrongUsage)
 }
@@ -64,7 +64,7 @@ func Explain(err error) (hint string, code int) {
 	return hint, code
 }
 
-// Exit ends a verb with a code and no message, because all has been said.
+// Exit ends a verb with an exit code and no message, because everything has been reported already.
 type Exit int
 
 func (e Exit) Error() string { return fmt.Sprintf("exit status %d", int(e)) }

@@ -21,7 +21,8 @@ import (
 	"sdme/lib/toolset"
 )
 
-// maxRetries counts the failures in a row that bring no new byte.
+// maxRetries is the number of failures in a row, with no new byte received, after which a download is
+// given up.
 const maxRetries = 3
 
 // Transport honours the proxy variables and the configured time-out.
@@ -37,7 +38,7 @@ func Transport(cfg *config.Config) *http.Transport {
 	}
 }
 
-// StatusError is an answer other than the file.
+// StatusError is an HTTP response that is not the requested file.
 type StatusError struct {
 	Code int
 	URL  string
@@ -59,7 +60,7 @@ func Redact(address string) string {
 	return u.String()
 }
 
-// Download is the body of a GET, which carries on where it was if it is cut.
+// Download is the body of a GET. It resumes where it was if the connection is lost.
 type Download struct {
 	// Size is -1 if the server does not say. Header is that of its first answer.
 	Size   int64
@@ -120,8 +121,8 @@ func (d *Download) checkSize(n int64) error {
 	return nil
 }
 
-// connect asks for the rest of the file, again and again if need be. Failure is
-// why the last attempt ended, if there was one.
+// connect requests the rest of the file, with retries. failure is the error of the previous attempt,
+// if there was one.
 func (d *Download) connect(failure error) error {
 	ctx := d.request.Context()
 	for {
@@ -145,8 +146,8 @@ func (d *Download) connect(failure error) error {
 	}
 }
 
-// Passing reports whether an error is the network's or the server's, and so may
-// be gone at another time.
+// Passing reports whether an error is transient: one of the network or the server, which may be gone
+// later.
 func Passing(err error) bool {
 	var status *StatusError
 	var network *net.OpError
@@ -180,13 +181,13 @@ func (d *Download) attempt(ctx context.Context) (err error) {
 			d.Close()
 		}
 	}()
-	if response.StatusCode == http.StatusRequestedRangeNotSatisfiable && !d.noRanges { // some know only closed ranges
+	if response.StatusCode == http.StatusRequestedRangeNotSatisfiable && !d.noRanges { // some servers accept only ranges with an end
 		d.noRanges = true
 		return fmt.Errorf("%s cannot be resumed: %w", d.name(), io.ErrUnexpectedEOF)
 	}
 	partial := response.StatusCode == http.StatusPartialContent && strings.HasPrefix(response.Header.Get("Content-Range"), fmt.Sprintf("bytes %d-", d.offset))
 	if response.StatusCode != http.StatusOK && !partial {
-		seconds, _ := strconv.Atoi(response.Header.Get("Retry-After")) // a date counts as no advice
+		seconds, _ := strconv.Atoi(response.Header.Get("Retry-After")) // a date is ignored
 		return &StatusError{response.StatusCode, d.name(), time.Duration(seconds) * time.Second}
 	}
 	if d.offset == 0 {
@@ -198,7 +199,7 @@ func (d *Download) attempt(ctx context.Context) (err error) {
 			return fault.Errorf("%s changed during the download", d.name()).Hint("try again")
 		}
 	}
-	if !partial { // this server starts from the top
+	if !partial { // this server sends the file from its start
 		_, err = io.CopyN(io.Discard, readerFunc(d.readBody), d.offset)
 	}
 	return err
@@ -224,7 +225,7 @@ func (d *Download) Read(p []byte) (int, error) {
 	if err != nil && err != io.EOF {
 		d.Close()
 		if err = d.connect(err); err != nil && Passing(err) {
-			// The cause is text only, or this would read as the end of a damaged file.
+			// The cause is not wrapped, because callers would take it for the end of a damaged file.
 			err = fault.Errorf("the download of %s is truncated after %d bytes: %s", d.name(), d.offset, err.Error()).Hint("check the connection, and try again")
 		}
 	}

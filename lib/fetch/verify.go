@@ -11,7 +11,7 @@ import (
 	"sdme/lib/fault"
 )
 
-// ErrDigest is in the chain of the error for content that is not what was asked for.
+// ErrDigest is wrapped by the error for content that is not what was asked for.
 var ErrDigest = errors.New("wrong digest")
 
 // CheckDigest accepts sha256:HEX and sha512:HEX, which are safe in a path.
@@ -26,7 +26,7 @@ func CheckDigest(digest string) error {
 // Digest is the SHA-256 digest of data.
 func Digest(data []byte) string { return fmt.Sprintf("sha256:%x", sha256.Sum256(data)) }
 
-// Verified is r, but fails at the end unless the content had the digest.
+// Verified returns a reader of r that fails at the end if the content does not have the digest.
 func Verified(r io.Reader, what, digest string) io.Reader {
 	algorithm, _, _ := strings.Cut(digest, ":")
 	sum := sha256.New()

@@ -1,8 +1,8 @@
-// Package host reaches the systemd that supervises containers: the machine's
-// own, or else a private one, the embedded manager, which it starts on demand.
+// Package host reaches the systemd that supervises containers. That is the machine's own or, if there
+// is none, a private one that this package starts on demand: the embedded manager.
 //
-// Verbs stay where they were started. They reach into the embedded manager's
-// namespaces through /proc/PID/root, which is all that Path adds.
+// Verbs do not enter the embedded manager's namespaces. They reach its files through /proc/PID/root,
+// which is the prefix that Path adds.
 package host
 
 import (
@@ -30,7 +30,7 @@ var ErrDown = errors.New("the embedded manager is not running")
 
 const systemUnits = "/etc/systemd/system"
 
-// Host is the supervisor of one data directory's containers.
+// Host is the service manager of one data directory's containers.
 type Host struct {
 	// Embedded is true where PID 1 is not systemd.
 	Embedded bool
@@ -40,7 +40,7 @@ type Host struct {
 
 	mu    sync.Mutex
 	pid   int        // of the embedded manager, once found
-	inUse *lock.Lock // keeps it from ending
+	inUse *lock.Lock // this lock keeps the embedded manager from exiting
 	conn  *systemd.Conn
 }
 
@@ -52,7 +52,7 @@ func New(cfg *config.Config) *Host {
 	return &Host{Embedded: !booted, datadir: cfg.Datadir, idle: cfg.ManagerIdleTimeout}
 }
 
-// Close lets go of the manager.
+// Close disconnects from the service manager, and allows an embedded one to exit when it is idle.
 func (h *Host) Close() {
 	if h.conn != nil {
 		h.conn.Close()
@@ -63,7 +63,7 @@ func (h *Host) Close() {
 
 func (h *Host) file(name string) string { return filepath.Join(h.datadir, "manager", name) }
 
-// UnitDir is where the supervisor reads our units, whether or not it is running.
+// UnitDir is where the service manager reads our units, whether or not it is running.
 func (h *Host) UnitDir() string {
 	if h.Embedded {
 		return h.file("units")
@@ -71,7 +71,7 @@ func (h *Host) UnitDir() string {
 	return systemUnits
 }
 
-// JournalArgs points journalctl at some units in the supervisor's journal.
+// JournalArgs points journalctl at some units in the service manager's journal.
 func (h *Host) JournalArgs(units ...string) (args []string) {
 	if h.Embedded {
 		args = []string{"--directory=" + h.file("journal")}
@@ -82,14 +82,14 @@ func (h *Host) JournalArgs(units ...string) (args []string) {
 	return args
 }
 
-// PID is the process of the embedded manager, or 0.
+// PID returns the process ID of the embedded manager, or 0 if it is not running.
 func (h *Host) PID() int {
 	if !h.Embedded {
 		return 0
 	}
-	content, _ := os.ReadFile(h.file("pid")) // no file, no manager
+	content, _ := os.ReadFile(h.file("pid")) // a missing file counts as empty
 	pid, _ := strconv.Atoi(strings.TrimSpace(string(content)))
-	// PIDs are used again, but only our manager has our units in this place.
+	// A PID can be reused, but only the embedded manager has this unit directory mounted there.
 	if !sameFile(fmt.Sprintf("/proc/%d/root%s", pid, systemUnits), h.UnitDir()) {
 		return 0
 	}
@@ -102,7 +102,8 @@ func sameFile(a, b string) bool {
 	return err1 == nil && err2 == nil && os.SameFile(first, second)
 }
 
-// Attach makes Path valid until Close, or returns ErrDown.
+// Attach keeps the embedded manager running, and Path valid, until Close. It returns ErrDown if the
+// manager is not running.
 func (h *Host) Attach(ctx context.Context) error {
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -112,7 +113,7 @@ func (h *Host) Attach(ctx context.Context) error {
 	if h.PID() == 0 {
 		return ErrDown
 	}
-	// On a full or read-only disk there is no lock, and stop must still work.
+	// On a full or read-only disk the lock cannot be taken, and stop must still work.
 	h.inUse.Release()
 	h.inUse, _ = datadir.Dir(h.datadir).Locks().Wait(ctx, datadir.LockHost, "use", lock.Shared)
 	if h.pid = h.PID(); h.pid == 0 {
@@ -121,7 +122,7 @@ func (h *Host) Attach(ctx context.Context) error {
 	return ctx.Err()
 }
 
-// Path is how this process names a path of the supervisor's.
+// Path returns the path by which this process reaches a path of the service manager.
 func (h *Host) Path(path string) string {
 	if h.Embedded {
 		return fmt.Sprintf("/proc/%d/root%s", h.pid, path)
@@ -129,7 +130,7 @@ func (h *Host) Path(path string) string {
 	return path
 }
 
-// Bus connects to the supervisor, or returns ErrDown.
+// Bus connects to the service manager, or returns ErrDown.
 func (h *Host) Bus(ctx context.Context) (*systemd.Conn, error) {
 	if err := h.Attach(ctx); err != nil {
 		return nil, err
@@ -154,7 +155,7 @@ func (h *Host) Bus(ctx context.Context) (*systemd.Conn, error) {
 	return h.conn, nil
 }
 
-// Up connects to the supervisor, and first starts it if need be.
+// Up connects to the service manager, and first starts it if necessary.
 func (h *Host) Up(ctx context.Context) (*systemd.Conn, error) {
 	conn, err := h.Bus(ctx)
 	if !errors.Is(err, ErrDown) {
@@ -166,7 +167,7 @@ func (h *Host) Up(ctx context.Context) (*systemd.Conn, error) {
 	return h.Bus(ctx)
 }
 
-// Program finds a program that sdme relies on, or names the package that has it.
+// Program finds an executable that sdme relies on. If it is missing, the error names its package.
 func Program(name, pkg string) (string, error) {
 	if path, err := exec.LookPath(name); err == nil && filepath.IsAbs(path) {
 		return path, nil

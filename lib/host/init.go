@@ -44,9 +44,9 @@ func findPrograms() (pairs []string, err error) {
 
 func unmount(path string) error { return unix.Unmount(path, unix.MNT_DETACH|unix.UMOUNT_NOFOLLOW) }
 
-// becomeInit runs as PID 1 of new namespaces. It hides from systemd all that
-// would make it act on the machine, and then turns into it. The root stays the
-// real one, so that users' paths mean what they expect.
+// becomeInit runs as PID 1 of new namespaces. It hides everything that would make systemd act on the
+// machine, and then executes systemd. The root directory stays the real one, so that users' paths keep
+// their meaning.
 func (h *Host) becomeInit() error {
 	programs, err := findPrograms()
 	if err != nil {
@@ -117,7 +117,8 @@ func (h *Host) mountPrivateDirs() error {
 		mount(os.DevNull, "/dev/console", "", unix.MS_BIND, "")
 	}
 	mount("tmpfs", "/run", "tmpfs", safe, "mode=0755")
-	// A user namespace may mount /proc only if it can be had whole somewhere.
+	// A user namespace may mount /proc only if a mount of it with nothing covered is visible
+	// somewhere.
 	mount("proc", "/run/sdme/proc", "proc", safe|unix.MS_NOEXEC, "")
 	mount("tmpfs", "/etc/systemd", "tmpfs", safe, "mode=0755")
 	mount("machine-id", "/etc/machine-id", "", unix.MS_BIND, "")

@@ -21,9 +21,9 @@ import (
 	"sdme/lib/tree"
 )
 
-// keep is the embedded manager's parent, outside its namespaces. It makes its
-// cgroup, starts it, ends it when idle, and clears up. Its starter reads stderr
-// to the end to learn that the manager is up.
+// keep runs as the embedded manager's parent, outside its namespaces. It creates the manager's cgroup,
+// starts the manager, stops it when it is idle, and cleans up. It closes its stderr to tell the verb
+// that started it that the manager is up.
 func (h *Host) keep() error {
 	ctx, stop := signal.NotifyContext(context.Background(), unix.SIGTERM, unix.SIGINT)
 	defer stop()
@@ -48,7 +48,7 @@ func (h *Host) runManager(ctx context.Context) error {
 	if err := cgroups.MkdirAll(h.cgroup()); err != nil {
 		return err
 	}
-	// Where this fails, the limits that need a controller say so.
+	// If this fails, each start warns about the limits that need the controller.
 	for _, controller := range []string{"+cpu", "+memory", "+pids"} {
 		_ = os.WriteFile(cgroups.Path()+"/cgroup.subtree_control", []byte(controller), 0)
 	}
@@ -121,8 +121,8 @@ func (h *Host) awaitBus(ctx context.Context) error {
 	return context.Cause(ctx)
 }
 
-// awaitIdle returns once no container has run, and no verb has used the manager,
-// for the idle time. The lock that it returns holds off new users.
+// awaitIdle returns once no container has run, and no verb has used the manager, for the idle time. It
+// returns a lock that keeps new verbs from using the manager.
 func (h *Host) awaitIdle(ctx context.Context, cgroups *tree.Root) *lock.Lock {
 	tick := time.NewTicker(min(time.Second, h.idle/4))
 	defer tick.Stop()
@@ -136,7 +136,7 @@ func (h *Host) awaitIdle(ctx context.Context, cgroups *tree.Root) *lock.Lock {
 			return nil // the data directory is gone, and with it every way to reach the manager
 		}
 		unused, err := datadir.Dir(h.datadir).Locks().Try(datadir.LockHost, "use", lock.Exclusive)
-		events, _ := cgroups.ReadFile(h.cgroup()+"/machine.slice/cgroup.events", 4096) // no slice, no containers
+		events, _ := cgroups.ReadFile(h.cgroup()+"/machine.slice/cgroup.events", 4096) // a missing file counts as empty
 		if err != nil || h.Pinned() || strings.Contains(string(events), "populated 1") {
 			busy = time.Now()
 		} else if time.Since(busy) >= h.idle {
@@ -151,8 +151,8 @@ func (h *Host) cgroup() string {
 	return fmt.Sprintf("sdme-%.6x", name.Hash(h.datadir))
 }
 
-// openCgroups opens the root of cgroup v2. A mount that is there comes first,
-// since making another resets the options of the whole hierarchy.
+// openCgroups opens the root of cgroup v2. It prefers an existing mount, because a new mount resets
+// the options of the whole hierarchy.
 func openCgroups() (*tree.Root, error) {
 	table, err := mount.Visible()
 	if err != nil {
@@ -190,7 +190,7 @@ func (h *Host) cleanUp(ctx context.Context) error {
 		} else if ctx.Err() != nil {
 			return err
 		}
-		time.Sleep(5 * time.Millisecond) // its last processes are still on their way out
+		time.Sleep(5 * time.Millisecond) // its last processes are still exiting
 	}
 }
 

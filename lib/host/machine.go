@@ -10,7 +10,7 @@ import (
 // Machine is a running container as systemd-machined has it on record.
 type Machine struct {
 	Unit string
-	// Leader is the container's PID 1, as the supervisor numbers it.
+	// Leader is the container's PID 1, as the service manager numbers it.
 	Leader int
 }
 

@@ -20,7 +20,7 @@ import (
 	"sdme/lib/txn"
 )
 
-// The names under which a tool runs itself again to become the embedded manager.
+// A tool runs itself again under these names to become the embedded manager.
 const (
 	keeperStage = "sdme-manager-keeper"
 	initStage   = "sdme-manager-init"
@@ -29,7 +29,8 @@ const (
 // pinFile, in the manager's own /run, keeps it from ending when idle.
 const pinFile = "/run/sdme/pinned"
 
-// RunStage takes the process over if it was started as part of the embedded manager.
+// RunStage runs a stage of the embedded manager and exits, if this process was started as one.
+// Otherwise it returns.
 func RunStage() {
 	stage := map[string]func(*Host) error{keeperStage: (*Host).keep, initStage: (*Host).becomeInit}[os.Args[0]]
 	if stage == nil || len(os.Args) != 3 {
@@ -81,7 +82,7 @@ func (h *Host) startManager(ctx context.Context) error {
 	keeper := h.stage(keeperStage)
 	keeper.Stderr = reporter
 	keeper.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
-	// What our caller left open, such as a pipe that it waits on, must not live on in the keeper.
+	// The keeper must not inherit what our caller left open, such as a pipe that it waits on.
 	_ = unix.CloseRange(3, ^uint(0), unix.CLOSE_RANGE_CLOEXEC) // older kernels lack it
 	err = keeper.Start()
 	reporter.Close()

@@ -8,7 +8,8 @@ import (
 	"strings"
 )
 
-// RunOn runs a program of a package on an open file, which becomes its last argument.
+// RunOn runs a program with an open file as its last argument. pkg is the package to suggest if the
+// program is missing.
 func RunOn(ctx context.Context, file *os.File, program, pkg string, args ...string) error {
 	path, err := Program(program, pkg)
 	if err != nil {
@@ -30,9 +31,10 @@ func MakeDisk(ctx context.Context, file *os.File, size int64) error {
 	return RunOn(ctx, file, "mkfs.ext4", "e2fsprogs", "-qF", "-b", "4096", "-I", "256", "-m", "0", "-E", "lazy_itable_init=1,lazy_journal_init=1,nodiscard")
 }
 
-// GrowDisk makes an ext4 image that is not mounted fill its file.
+// GrowDisk grows an unmounted ext4 filesystem to the size of its image file.
 func GrowDisk(ctx context.Context, file *os.File) error {
-	// The check's exit code also tells of what it has mended. If it has failed, resize2fs says so.
+	// e2fsck also exits with an error when it has repaired something. If it has really failed,
+	// resize2fs reports that.
 	_ = RunOn(ctx, file, "e2fsck", "e2fsprogs", "-fp")
 	return RunOn(ctx, file, "resize2fs", "e2fsprogs")
 }

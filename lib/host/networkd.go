@@ -13,9 +13,8 @@ import (
 
 const networkd = "systemd-networkd.service"
 
-// NeedNetworkd has the supervisor run systemd-networkd, which gives veths and
-// zones their DHCP and NAT. It is started only if it would leave the host's own
-// links alone.
+// NeedNetworkd starts systemd-networkd, which gives veths and zones their DHCP and NAT. It refuses if
+// networkd would also take over the host's own interfaces.
 func (h *Host) NeedNetworkd(ctx context.Context) error {
 	bus, err := h.Up(ctx)
 	if err != nil {
@@ -44,14 +43,14 @@ func (h *Host) prepareNetworkd() error {
 		return err
 	}
 	if _, err := os.Stat(h.Path(managerTarget)); err == nil {
-		return nil // the embedded manager's has only our files
+		return nil // the embedded manager's networkd reads only sdme's files
 	}
 	if claim := network.ForeignClaim(network.NetworkdDirs()...); claim != "" {
 		return fault.Errorf("this network needs systemd-networkd on the host, but with %s that would also take over other links", claim).
 			Hint("remove that file, or start it yourself: systemctl enable --now systemd-networkd")
 	}
-	// By default it deletes the routing rules of others, such as a VPN's, and turns
-	// on IPv6 forwarding, with which the kernel ignores the host's own router.
+	// By default networkd deletes other programs' routing rules, such as a VPN's. It also turns on
+	// IPv6 forwarding, which makes the kernel ignore the host's own router.
 	const links = "[Network]\nIPMasquerade=ipv4\nIPv6SendRA=no\nConfigureWithoutCarrier=yes\n"
 	return errors.Join(
 		writeReadable("/run/systemd/networkd.conf.d/sdme.conf", "[Network]\nManageForeignRoutingPolicyRules=no\nManageForeignRoutes=no\n"),

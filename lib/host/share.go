@@ -9,11 +9,11 @@ import (
 	"sdme/lib/tree"
 )
 
-// outerRun is where the embedded manager gets what lies in the machine's /run,
-// since it has a /run of its own.
+// outerRun is where the embedded manager sees paths from the machine's /run, because it has its own
+// /run.
 const outerRun = "/run/sdme/outer"
 
-// Inside returns the supervisor's name for a path of ours, once that is shared.
+// Inside returns the path at which the service manager sees one of our paths, after Share.
 func (h *Host) Inside(path string) string {
 	if !h.Embedded {
 		return path
@@ -29,8 +29,8 @@ func (h *Host) Inside(path string) string {
 	return path
 }
 
-// Share makes the supervisor see at Inside(path) what we see at path. The
-// embedded manager has its own mounts, and later ones may not have reached it.
+// Share makes a path visible to the service manager at Inside(path). The embedded manager has its own
+// mount namespace, and mounts made after it started may not have propagated to it.
 func (h *Host) Share(path string) error {
 	inside := h.Inside(path)
 	if !h.Embedded || sameFile(path, h.Path(inside)) {
@@ -59,7 +59,7 @@ func (h *Host) Share(path string) error {
 	return nil
 }
 
-// makeMountPoint makes a fresh one, without what an earlier Share left on it.
+// makeMountPoint creates a mount point, and unmounts what an earlier Share left on it.
 func makeMountPoint(path string, dir bool) error {
 	for unmount(path) == nil {
 	}
@@ -75,8 +75,8 @@ func makeMountPoint(path string, dir bool) error {
 	return os.WriteFile(path, nil, 0o600)
 }
 
-// Enter runs fn on a thread in the supervisor's namespaces, in the same working
-// directory. The processes that fn starts are among the supervisor's.
+// Enter runs fn on a thread in the service manager's namespaces, in the same working directory. The
+// processes that fn starts are in those namespaces too.
 func (h *Host) Enter(fn func() error) error {
 	if !h.Embedded {
 		return fn()
@@ -87,7 +87,7 @@ func (h *Host) Enter(fn func() error) error {
 		files = append(files, fmt.Sprintf("/proc/%d/ns/%s", h.pid, ns))
 	}
 	return mount.InNamespaces(files, func() error {
-		_ = os.Chdir(cwd) // likewise
+		_ = os.Chdir(cwd) // the same applies here
 		return fn()
 	})
 }

@@ -59,12 +59,12 @@ func writeReadable(path, content string) error {
 	return errors.Join(root.MkdirAll(filepath.Dir(path)), txn.WriteOutside(path, []byte(content), 0o644))
 }
 
-// LogTail is the end of some units' log, as indented lines that follow an error.
+// LogTail returns the end of some units' log, as indented lines to append to an error.
 func (h *Host) LogTail(ctx context.Context, since time.Time, units ...string) string {
 	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
 	defer cancel()
 	_ = h.Enter(exec.CommandContext(ctx, "journalctl", "--sync").Run) // at worst the last lines are missing
 	args := append(h.JournalArgs(units...), "--quiet", "--output=cat", "--lines=12", fmt.Sprintf("--since=@%d.%06d", since.Unix(), since.Nanosecond()/1000))
-	out, _ := exec.CommandContext(ctx, "journalctl", args...).Output() // the error stands without its log
+	out, _ := exec.CommandContext(ctx, "journalctl", args...).Output() // the error is still useful without the log
 	return text.Indented(strings.Split(string(out), "\n"))
 }

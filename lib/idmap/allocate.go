@@ -22,16 +22,16 @@ func (r Range) holds(other Range) bool {
 	return r.Base <= other.Base && other.Base+other.Count <= r.Base+r.Count
 }
 
-// accounts is what the host's files say of its IDs.
+// accounts is what the host's account files say about its IDs.
 type accounts struct {
-	// pools are lists of ranges, and each list must have one that holds the result.
+	// pools holds lists of ranges. An allocated range must lie within one range of each list.
 	pools [][]Range
 	taken []Range
 }
 
 func readAccounts(read func(path string) string) (a accounts) {
 	number := func(s string) int {
-		n, _ := strconv.Atoi(strings.TrimSpace(s)) // nonsense is 0, and so no range
+		n, _ := strconv.Atoi(strings.TrimSpace(s)) // a malformed number becomes 0, which gives an empty range
 		return n
 	}
 	for _, path := range []string{"/etc/subuid", "/etc/subgid"} {
@@ -66,17 +66,18 @@ func readAccounts(read func(path string) string) (a accounts) {
 	return a
 }
 
-// Allocate finds count IDs that neither a user of the host has, nor are among those taken.
+// Allocate finds a range of count IDs that belong to no user of the host, and are not among those
+// taken.
 func Allocate(count int, taken []Range) (Range, error) {
 	return readAccounts(func(path string) string {
-		content, _ := os.ReadFile(path) // no file, no entries
+		content, _ := os.ReadFile(path) // a missing file counts as empty
 		return strings.TrimPrefix(string(content), "\ufeff")
 	}).allocate(count, taken)
 }
 
 func (a accounts) allocate(count int, taken []Range) (Range, error) {
 	taken = slices.Concat(taken, a.taken)
-	// From the top, since useradd hands its own ranges out from the bottom.
+	// Search from the top, because useradd allocates its own ranges from the bottom.
 	for _, pool := range a.pools[0] {
 		for base := (min(pool.Base+pool.Count, spare) - count) / Block * Block; base >= max(pool.Base, Block); base -= Block {
 			r := Range{base, count}

@@ -18,11 +18,12 @@ import (
 // Block is the size and the alignment of ranges, as nspawn wants them.
 const Block = 65536
 
-// spare is the owner on disk of what the host's root makes through a shifted
-// mount. Without one, overlayfs could not make its work files.
+// spare is the on-disk owner of the files that the host's root creates through an idmapped mount.
+// Without it, overlayfs could not create its work files.
 const spare = 0x7ffffffe
 
-// Range is the host's IDs for a namespace's 0 and up. The zero value shifts nothing.
+// Range is the host IDs that a user namespace's IDs, from 0 up, are mapped to. The zero value maps
+// nothing.
 type Range struct{ Base, Count int }
 
 func (r Range) String() string { return fmt.Sprintf("%d:%d", r.Base, r.Count) }
@@ -35,7 +36,7 @@ func Parse(s string) (r Range, err error) {
 	return r, nil
 }
 
-// Namespace makes a user namespace with which to shift mounts.
+// Namespace creates a user namespace with this mapping, for use in idmapped mounts.
 func (r Range) Namespace() (*os.File, error) {
 	mappings := []syscall.SysProcIDMap{{ContainerID: 0, HostID: r.Base, Size: r.Count}, {ContainerID: spare, HostID: 0, Size: 1}}
 	holder := exec.Command("/bin/sh", "-c", "read -r _")
@@ -66,8 +67,8 @@ func Shifted(path string, namespace *os.File) (*os.File, error) {
 	return clone, nil
 }
 
-// AsRoot runs fn so that the files it makes are the namespace's root's. A
-// filesystem that the namespace has mounted takes no others.
+// AsRoot runs fn so that the files it creates belong to the namespace's root. A filesystem that the
+// namespace has mounted accepts no owner from outside it.
 func (r Range) AsRoot(fn func() error) error {
 	if r.Count == 0 {
 		return fn()
@@ -92,7 +93,8 @@ func (r Range) Shift(e *tree.Entry) {
 	})
 }
 
-// Unshift turns them back. IDs from outside the range stay.
+// Unshift turns an entry's IDs from the host's into the namespace's. IDs outside the range are
+// unchanged.
 func (r Range) Unshift(e *tree.Entry) {
 	r.translate(e, func(id uint32) uint32 {
 		if id == spare {
@@ -104,7 +106,7 @@ func (r Range) Unshift(e *tree.Entry) {
 	})
 }
 
-// translate also finds the IDs in ACLs and in file capabilities.
+// translate maps an entry's owner and group, and the IDs in its ACLs and file capabilities.
 func (r Range) translate(e *tree.Entry, to func(uint32) uint32) {
 	if r.Count == 0 || e == nil {
 		return

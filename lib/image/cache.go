@@ -17,12 +17,12 @@ import (
 	"sdme/lib/txn"
 )
 
-// Cache keeps blobs by digest, and what tags meant. A blob's time is that of its
-// last use. Blobs are checked when they are read, so they need no sync; and one
-// that is removed while it is open stays readable, so readers need no lock.
+// Cache stores blobs by digest, and the digest that each tag last had. A blob's modification time is
+// the time of its last use. Blobs are verified when they are read, so they are not synced. A blob that
+// is removed while it is open stays readable, so readers take no lock.
 type Cache struct {
 	dir string
-	// Limit is the size that Trim keeps to.
+	// Limit is the size that Trim reduces the cache to.
 	Limit size.Bytes
 }
 
@@ -38,7 +38,7 @@ func (c *Cache) blobPath(digest string) string {
 	return filepath.Join(c.dir, "blobs", strings.Replace(digest, ":", "/", 1))
 }
 
-// Dirs lists those that files are staged in.
+// Dirs lists the directories of the cache in which files are staged.
 func (c *Cache) Dirs() []string {
 	return []string{c.blobPath("sha256:"), c.blobPath("sha512:"), c.blobPath(packed), filepath.Join(c.dir, "tags")}
 }
@@ -82,7 +82,7 @@ type Cached struct {
 	InUse bool `json:"in_use"`
 }
 
-// List returns the blobs, the most lately used first.
+// List returns the blobs, the most recently used first.
 func (c *Cache) List() (blobs []Cached, total size.Bytes, err error) {
 	for _, algorithm := range []string{"sha256:", "sha512:", packed} {
 		entries, err := os.ReadDir(c.blobPath(algorithm))
@@ -101,8 +101,8 @@ func (c *Cache) List() (blobs []Cached, total size.Bytes, err error) {
 	return blobs, total, nil
 }
 
-// Trim removes the least lately used blobs until the rest fit the limit, and
-// returns how much that freed.
+// Trim removes the least recently used blobs until the rest fit the limit, and returns how much that
+// freed.
 func (c *Cache) Trim() (freed size.Bytes, err error) {
 	blobs, total, err := c.List()
 	for _, b := range slices.Backward(blobs) {
@@ -115,7 +115,7 @@ func (c *Cache) Trim() (freed size.Bytes, err error) {
 		_, failed := txn.Sweep(dir)
 		err = errors.Join(err, failed)
 	}
-	tags, _ := os.ReadDir(filepath.Join(c.dir, "tags")) // no folder, no tags
+	tags, _ := os.ReadDir(filepath.Join(c.dir, "tags")) // a missing directory counts as empty
 	for _, entry := range tags {
 		var reference string
 		path := filepath.Join(c.dir, "tags", entry.Name())

@@ -49,7 +49,7 @@ func (r Registries) credentials(repo name.Repository) (authn.Authenticator, erro
 		if err != nil {
 			return nil, fault.Errorf("cannot read the logins in an image pull secret").Hint("give it the JSON that docker login writes")
 		}
-		file.CredentialsStore, file.CredentialHelpers = "", nil // a manifest does not choose programs to run on the host
+		file.CredentialsStore, file.CredentialHelpers = "", nil // a pull secret must not be able to name a program to run on the host
 		if login := r.loginIn(file, keys, "an image pull secret"); login != nil {
 			return login, nil
 		}

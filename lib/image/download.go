@@ -14,8 +14,8 @@ import (
 	"sdme/lib/txn"
 )
 
-// open reads a blob from the cache. One that is missing or damaged is downloaded
-// into it at full speed, while the reader follows behind.
+// open reads a blob from the cache. A missing or damaged blob is downloaded into the cache at full
+// speed, while the reader follows the growing file.
 func (c *Cache) open(ctx context.Context, digest string, bar *progress.Bar, get func(context.Context) (io.ReadCloser, error)) (io.ReadCloser, error) {
 	if err := fetch.CheckDigest(digest); err != nil {
 		return nil, err
@@ -80,7 +80,7 @@ func (f *follower) advance(n int, end error) {
 	f.grown.Signal()
 }
 
-// Write takes note of bytes that are in the file.
+// Write records that more bytes have been written to the file.
 func (f *follower) Write(p []byte) (int, error) {
 	f.advance(len(p), nil)
 	return len(p), nil

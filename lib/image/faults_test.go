@@ -19,7 +19,8 @@ import (
 	"sdme/lib/testkit"
 )
 
-// Each fault hits the layer's download once, and then for good. Nothing wrong is ever cached.
+// Each fault is injected into the layer's download once, and then permanently. Wrong content is never
+// cached.
 func TestBadRegistries(t *testing.T) {
 	inner := registry.New(registry.Logger(log.New(io.Discard, "", 0)))
 	elsewhere := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {

@@ -45,7 +45,7 @@ type blob struct {
 	path string
 }
 
-// store is where an image's blobs are. What it gives is verified by the end.
+// store is a source of an image's blobs. A blob's digest is verified when it has been read to its end.
 type store interface {
 	open(ctx context.Context, b blob, isManifest bool, bars *progress.Bars) (io.ReadCloser, error)
 }
@@ -128,7 +128,8 @@ func load(ctx context.Context, from store, digest string, m manifest, platform v
 	return img, nil
 }
 
-// choose passes over attestations, which are listed as images for no platform.
+// choose picks the image for a platform. It skips attestations, which are listed as images with no
+// platform.
 func choose(entries []blob, platform v1.Platform) (blob, error) {
 	var matches []blob
 	var offered, names []string
@@ -155,7 +156,7 @@ func choose(entries []blob, platform v1.Platform) (blob, error) {
 	case len(names) > 1:
 		return blob{}, severalImages(names)
 	}
-	// The plainest variant runs on every processor of its kind.
+	// The most basic variant runs on every CPU of its architecture.
 	variant := func(b blob) string {
 		if b.Platform == nil || b.Platform.Architecture == "arm" {
 			return ""
@@ -210,7 +211,7 @@ func unpackLayer(ctx context.Context, into *archive.Unpacker, r io.Reader) error
 	return into.Layer(ctx, stream)
 }
 
-// blame replaces a decoder's stderr with its cause, if the layer is damaged.
+// blame replaces a decoder's error with a digest error, if the layer is damaged.
 func (img *Image) blame(ctx context.Context, layer blob, err error) error {
 	if hint, _ := fault.Explain(err); hint != "" || ctx.Err() != nil || errors.As(err, new(*os.PathError)) {
 		return err

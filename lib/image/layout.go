@@ -14,10 +14,10 @@ import (
 	"sdme/lib/tree"
 )
 
-// folder is an OCI layout, or an unpacked docker archive. Its paths are hostile too.
-type folder struct{ root *tree.Root }
+// layoutDir is an OCI layout, or an unpacked docker archive. Its paths are not trusted.
+type layoutDir struct{ root *tree.Root }
 
-// IsLayout reports whether a folder holds images, and not a root filesystem.
+// IsLayout reports whether a directory holds images, and not a root filesystem.
 func IsLayout(root *tree.Root) bool {
 	return root.Exists("oci-layout") && root.Exists("index.json") || root.Exists("manifest.json") && !root.Exists("etc") && !root.Exists("usr")
 }
@@ -27,7 +27,7 @@ type readCloser struct {
 	io.Closer
 }
 
-func (f folder) open(_ context.Context, b blob, _ bool, bars *progress.Bars) (io.ReadCloser, error) {
+func (f layoutDir) open(_ context.Context, b blob, _ bool, bars *progress.Bars) (io.ReadCloser, error) {
 	path := b.path
 	if path == "" {
 		if err := fetch.CheckDigest(b.Digest); err != nil {
@@ -56,9 +56,9 @@ func short(digest string) string {
 	return digest[:min(len(digest), 12)]
 }
 
-// FromLayout opens the only image in a folder, or the one with a name.
+// FromLayout opens the only image in a directory, or the one with a name.
 func FromLayout(ctx context.Context, root *tree.Root, name string, platform v1.Platform) (*Image, error) {
-	from := folder{root}
+	from := layoutDir{root}
 	// A new docker archive is a layout too, but its index lists blobs that it lacks.
 	if root.Exists("manifest.json") {
 		return from.dockerArchive(ctx, name, platform)
@@ -78,7 +78,7 @@ func FromLayout(ctx context.Context, root *tree.Root, name string, platform v1.P
 	return resolve(ctx, from, top, platform)
 }
 
-// named reports whether a reference is the one asked for, in full or by its end.
+// named reports whether a reference is the wanted one, or ends with it.
 func named(reference, wanted string) bool {
 	return wanted == "" || reference == wanted || strings.HasSuffix(reference, ":"+wanted) || strings.HasSuffix(reference, "/"+wanted)
 }
@@ -87,7 +87,7 @@ func noImage(name string) error {
 	return fault.Errorf("there is no image named %q in it", name).Hint("leave the name out to see which there are")
 }
 
-func (f folder) dockerArchive(ctx context.Context, name string, platform v1.Platform) (*Image, error) {
+func (f layoutDir) dockerArchive(ctx context.Context, name string, platform v1.Platform) (*Image, error) {
 	type saved struct {
 		Config           string
 		RepoTags, Layers []string

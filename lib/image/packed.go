@@ -13,8 +13,8 @@ import (
 	"sdme/lib/txn"
 )
 
-// packed is the kind of cache entry that is a whole image as a squashfs. A root filesystem
-// is another link to that file, so one with several links is in use.
+// packed is the kind of cache entry that holds a whole image as a squashfs. A root filesystem is a
+// hard link to that file, so an entry with several links is in use.
 const packed = "packed:"
 
 func (c *Cache) packedPath(key string) string {
@@ -27,7 +27,8 @@ func (c *Cache) TakePacked(key, path string) bool {
 	return linkOrCopy(c.packedPath(key), path) == nil
 }
 
-// KeepPacked adds a squashfs that is safely on disk. Unlike a blob, it has no digest to be checked by.
+// KeepPacked adds a squashfs to the cache. The file must be synced already, because unlike a blob it
+// has no digest to verify.
 func (c *Cache) KeepPacked(key, path string) error {
 	if c.Limit == 0 {
 		return nil

@@ -60,7 +60,7 @@ func (r Registries) Push(ctx context.Context, ref name.Reference, platform v1.Pl
 	if err != nil {
 		return "", err
 	}
-	// A refusal should come before the minutes that packing may take.
+	// Check the permission first, because packing may take minutes.
 	if err := ggcr.CheckPushPermission(ref, fixedLogin{auth}, r.transport()); err != nil {
 		return "", explain(err, ref.Context(), ref.Identifier())
 	}

@@ -30,15 +30,16 @@ import (
 type Registries struct {
 	Config *config.Config
 	Notes  datadir.Notes
-	// Scratch is a folder for downloads when the cache is off.
+	// Scratch is a directory for downloads when the cache is off.
 	Scratch string
-	// Fresh asks the registry what a tag means now, however lately it was asked.
+	// Fresh asks the registry for a tag's digest, however recently it was asked.
 	Fresh bool
-	// Logins are more files such as docker login writes, which are tried first.
+	// Logins are the contents of further credential files, in the format of docker login. They are
+	// tried first.
 	Logins []string
 }
 
-// ParseReference reads an image's name. A short one is Docker Hub's.
+// ParseReference reads an image reference. One with no registry refers to Docker Hub.
 func (r Registries) ParseReference(s string) (name.Reference, error) {
 	s = strings.TrimPrefix(s, "docker://")
 	ref, err := name.ParseReference(s)
@@ -53,8 +54,8 @@ func (r Registries) insecure(host string) bool {
 	return slices.Contains(r.Config.InsecureRegistries, host) || bare != "" && slices.Contains(r.Config.InsecureRegistries, bare)
 }
 
-// RoundTrip allows plain HTTP only to this machine and to insecure registries. The
-// library would also fall back to it, password and all, for any private address.
+// RoundTrip allows plain HTTP only to this machine and to insecure registries. The library would also
+// fall back to plain HTTP, and send the password over it, for any private address.
 func (t *guarded) RoundTrip(request *http.Request) (*http.Response, error) {
 	if t.insecure(request.URL.Host) {
 		return t.lax.RoundTrip(request)
@@ -87,7 +88,7 @@ type remote struct {
 	Registries
 	ref   name.Reference
 	cache *Cache
-	// places holds the mirrors, and last the registry itself.
+	// places holds the mirrors, followed by the registry itself.
 	places []*repository
 }
 

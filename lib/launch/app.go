@@ -43,7 +43,7 @@ func (o *appOptions) register(f *cli.Flags, s *spec.Spec) {
 	f.Bool(&o.noVolumes, "no-oci-volumes", "do not keep the volumes that the image declares")
 }
 
-// apply makes the Spec one of an app, if its root filesystem is one.
+// apply adds the app to the Spec, if its root filesystem holds one.
 func (o *appOptions) apply(env *cli.Env, flags *cli.Flags, settings *spec.Spec) error {
 	imported, err := env.Catalog.App(settings.Rootfs)
 	if err != nil {
@@ -71,7 +71,7 @@ func (o *appOptions) apply(env *cli.Env, flags *cli.Flags, settings *spec.Spec) 
 		settings.Binds = append(settings.Binds, bind)
 	}
 	settings.App, settings.AppBase, settings.Workload.Apps = a.Name, imported.Base, []app.App{a}
-	// Nobody could find the volumes of a nameless container that is gone.
+	// Nobody could find the volumes of a removed container whose name was generated.
 	settings.KeepVolumes = !o.noVolumes && (!settings.Ephemeral || settings.Name != "")
 	if err := settings.Validate(); err != nil {
 		return fault.Usagef("%w", err)
@@ -106,7 +106,7 @@ type AppChoice struct {
 	Name string
 
 	flags *cli.Flags
-	// next is the word after the flag, if that is not known to be its value.
+	// next is the word after the flag, if it is not yet known whether that word is its value.
 	next string
 }
 
@@ -122,10 +122,11 @@ func (a *AppChoice) Register(f *cli.Flags, help string) {
 	})
 }
 
-// Given reports whether the flag is.
+// Given reports whether the flag was on the command line.
 func (a *AppChoice) Given() bool { return a.flags != nil && a.flags.Given("oci") }
 
-// TakeAppName takes the word after the flag off the command, if it names one of the container's apps.
+// TakeAppName removes the first word from the command, and uses it as the flag's value, if it names
+// one of the container's apps.
 func (a *AppChoice) TakeAppName(env *cli.Env, c *container.Container) (err error) {
 	if len(env.Rest) > 0 && env.Rest[0] == a.next && slices.Contains(c.AppNames(), a.next) {
 		a.Name = a.next

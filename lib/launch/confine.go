@@ -31,7 +31,8 @@ func RegisterDisk(f *cli.Flags, l *spec.Limits) {
 	f.Func("disk", "keep its changes on a disk of its own, of `SIZE`", l.Disk.Set)
 }
 
-// RegisterConfinement declares the flags of the network and of security. Usual is the network that no flag is needed for.
+// RegisterConfinement declares the network and security flags. usual describes the default network,
+// for the help.
 func (o *Options) RegisterConfinement(f *cli.Flags, usual string) {
 	s := &o.Spec
 	o.flags = f
@@ -50,7 +51,7 @@ func (o *Options) RegisterConfinement(f *cli.Flags, usual string) {
 	f.String(&s.AppArmorProfile, "apparmor-profile", "confine it with the loaded profile `P`")
 }
 
-// harden applies the bundles.
+// harden applies --hardened and --strict.
 func (o *Options) harden(env *cli.Env, settings *spec.Spec) error {
 	if !o.hardened && !o.strict {
 		return nil

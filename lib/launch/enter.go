@@ -11,7 +11,7 @@ import (
 	"sdme/lib/terminal"
 )
 
-// Entry is the flags of a verb that runs a command in a container.
+// Entry holds the flags of a verb that runs a command in a container.
 type Entry struct {
 	session.Command
 	OCI             AppChoice

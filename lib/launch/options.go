@@ -1,5 +1,5 @@
-// Package launch holds the flags and steps that the verbs which make, start,
-// stop and enter containers have in common.
+// Package launch holds the flags and steps that are shared by the verbs that create, start, stop and
+// enter containers.
 package launch
 
 import (
@@ -59,7 +59,7 @@ func RegisterBoot(f *cli.Flags, boot *container.Boot) {
 	f.Seconds(&boot.Timeout, "t, timeout", "wait `SECS` for the boot (default: boot_timeout)")
 }
 
-// Create makes the container that the flags and an optional name describe.
+// Create creates the container that the flags and an optional name describe.
 func (o *Options) Create(ctx context.Context, env *cli.Env, args []string) (*container.Container, error) {
 	settings := o.Spec
 	if len(args) > 0 {
@@ -68,7 +68,7 @@ func (o *Options) Create(ctx context.Context, env *cli.Env, args []string) (*con
 		}
 		settings.Name = args[0]
 	}
-	// An empty variable in a script must not turn into a clone of the host, or any name.
+	// An empty variable in a script must not silently give a clone of the host, or a generated name.
 	if settings.Rootfs == "" && o.flags.Given("fs") || settings.Name == "" && (len(args) > 0 || o.flags.Given("name")) {
 		return nil, fault.Usagef("a name is empty")
 	}
@@ -81,7 +81,7 @@ func (o *Options) Create(ctx context.Context, env *cli.Env, args []string) (*con
 	return env.Containers.Create(ctx, settings)
 }
 
-// Complete adds what the configuration and the bundles say to a Spec.
+// Complete adds the configured defaults, and the effects of --hardened and --strict, to a Spec.
 func (o *Options) Complete(env *cli.Env, settings *spec.Spec) error {
 	if settings.IsClone() {
 		settings.OpaqueDirs = slices.Concat(env.Config.HostOpaqueDirs, settings.OpaqueDirs)
@@ -92,7 +92,7 @@ func (o *Options) Complete(env *cli.Env, settings *spec.Spec) error {
 	return o.harden(env, settings)
 }
 
-// StartOrRemove boots a container that is of no use unless it boots.
+// StartOrRemove starts a container, and removes it if it does not start.
 func StartOrRemove(ctx context.Context, c *container.Container, boot container.Boot) error {
 	err := c.Start(ctx, boot)
 	if err == nil {

@@ -8,7 +8,7 @@ import (
 	"sdme/lib/fault"
 )
 
-// Stopping is the flags that choose how hard a stop is.
+// Stopping holds the flags that say how forcefully to stop containers.
 type Stopping struct{ term, kill bool }
 
 // Register declares the flags.
@@ -17,7 +17,7 @@ func (s *Stopping) Register(f *cli.Flags) {
 	f.Bool(&s.kill, "kill", "kill every process at once")
 }
 
-// Each stops the named containers, or all that run, and calls then after each.
+// Each stops the named containers, or all running ones, and calls then after each.
 func (s *Stopping) Each(ctx context.Context, env *cli.Env, names []string, all bool, then func(*container.Container) error) error {
 	mode := container.Graceful
 	switch {

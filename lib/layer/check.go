@@ -50,8 +50,8 @@ func (s Stack) CheckMountable() error {
 	return nil
 }
 
-// CheckImported fails unless the root filesystem is what the Spec takes it for. The way to an
-// app's files is then free of symlinks.
+// CheckImported fails unless the root filesystem holds an app exactly when the Spec says so. After it
+// succeeds, the path to the app's files is known to contain no symlink.
 func (s Stack) CheckImported() error {
 	if s.Spec.Rootfs == "" {
 		return nil

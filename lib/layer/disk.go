@@ -41,7 +41,7 @@ func (s Stack) CreateDisk(ctx context.Context, dir string, fill func(top string)
 // DiskPath is the image of the container's capped disk.
 func (s Stack) DiskPath() string { return filepath.Join(s.Dir(), diskFile) }
 
-// writableDir holds the upper layers.
+// writableDir returns the directory that holds the upper layers.
 func (s Stack) writableDir() string {
 	if s.Spec.Disk == 0 {
 		return s.Dir()
@@ -49,7 +49,8 @@ func (s Stack) writableDir() string {
 	return s.at(s.DiskPath())
 }
 
-// DiskSizes reads how large the image's filesystem is, and how much it held when it was last unmounted.
+// DiskSizes returns the size of the disk's filesystem, and how much of it was used when it was last
+// unmounted.
 func (s Stack) DiskSizes() (total, used size.Bytes, err error) {
 	file, err := os.Open(s.DiskPath())
 	if err != nil {
@@ -67,7 +68,7 @@ func (s Stack) DiskSizes() (total, used size.Bytes, err error) {
 	return blocks(count), max(0, blocks(count)-blocks(free)-blocks(overhead)), nil
 }
 
-// FitDisk gives the image the size that the state says.
+// FitDisk grows the disk image to the size in the Spec.
 func (s Stack) FitDisk(ctx context.Context, notes datadir.Notes) error {
 	const slack = 8 * size.MiB // ext4 leaves out a last group that is too small
 	if s.Spec.Disk == 0 {
@@ -85,7 +86,7 @@ func (s Stack) FitDisk(ctx context.Context, notes datadir.Notes) error {
 	if err := file.Truncate(int64(s.Spec.Disk)); err != nil {
 		return err
 	}
-	if unix.Flock(int(file.Fd()), unix.LOCK_EX|unix.LOCK_NB) == nil { // no loop device has it, or can get it now
+	if unix.Flock(int(file.Fd()), unix.LOCK_EX|unix.LOCK_NB) == nil { // no loop device is attached to it, and none can be while this lock is held
 		return host.GrowDisk(context.WithoutCancel(ctx), file)
 	}
 	if err := s.growMounted(); err != nil {

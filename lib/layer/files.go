@@ -26,10 +26,11 @@ func IsImageFile(path string) bool {
 	return err == nil && info.Mode().IsRegular()
 }
 
-// mountKey tells a file from one that has since taken its place.
+// mountKey distinguishes a file from one that has since replaced it.
 type mountKey struct{ device, inode uint64 }
 
-// Open returns a folder as it is, and mounts a file. If that fails, the path that it returns leads nowhere.
+// Open returns the path of a directory unchanged. It mounts an image file, and returns the path of
+// that mount. If the mount fails, the returned path is not usable.
 func (f *Files) Open(path string, writable bool) (string, error) {
 	var st unix.Stat_t
 	if unix.Stat(path, &st) != nil || st.Mode&unix.S_IFMT != unix.S_IFREG {
@@ -51,12 +52,13 @@ func (f *Files) Open(path string, writable bool) (string, error) {
 	return tree.FDPath(f.mounted[key]), nil
 }
 
-// at is Store.open, or within withImages the place where the file is attached.
+// at returns the directory for a layer, which may be in an image file. Within withImages, that is the
+// place where the file is attached.
 func (s Stack) at(path string) string {
 	if dir, ok := s.attached[path]; ok {
 		return dir
 	}
-	dir, _ := s.Files.Open(path, path == s.DiskPath()) // CheckMountable says what is wrong
+	dir, _ := s.Files.Open(path, path == s.DiskPath()) // CheckMountable reports the error
 	return dir
 }
 
@@ -73,8 +75,8 @@ func (s Stack) ImageFiles() (files []string) {
 	return files
 }
 
-// withImages runs fn with those files attached in this thread's mount namespace. Before
-// Linux 6.15, that is what it takes to clone a mount or to make it a layer.
+// withImages runs fn with the image files attached in this thread's mount namespace. Before Linux
+// 6.15, a detached mount cannot be cloned or used as a layer.
 func (s Stack) withImages(fn func(Stack) error) error {
 	s.attached = map[string]string{}
 	for i, path := range s.ImageFiles() {
@@ -90,7 +92,7 @@ func (s Stack) withImages(fn func(Stack) error) error {
 		if err := mount.Attach(detached, dir); err != nil {
 			return err
 		}
-		defer unix.Unmount(dir, unix.MNT_DETACH) //nolint:errcheck // UnmountRoot takes what stays
+		defer unix.Unmount(dir, unix.MNT_DETACH) //nolint:errcheck // whoever unmounts the root removes what stays
 		s.attached[path] = dir
 	}
 	return fn(s)

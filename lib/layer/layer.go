@@ -31,20 +31,20 @@ func (s Stack) Dir() string { return s.Data.Container(s.Spec.Name) }
 
 // Layer is one of the overlays that make a container's root.
 type Layer struct {
-	// Point is where the overlay is in the container, and Lower what it shows.
+	// Point is the overlay's mount point in the container, and Lower is its lower directory.
 	Point, Lower string
-	// Dir holds its upper and work folders.
+	// Dir holds its upper and work directories.
 	Dir string
 	// App names the app whose image it is, if any.
 	App string
 }
 
-// Upper is the folder that holds the container's changes.
+// Upper is the directory that holds the container's changes.
 func (l Layer) Upper() string { return filepath.Join(l.Dir, "upper") }
 
 func (l Layer) work() string { return filepath.Join(l.Dir, "work") }
 
-// Base is the lower folder of the container's root.
+// Base is the lower directory of the container's root.
 func (s Stack) Base() string {
 	if s.Spec.IsClone() {
 		return "/"
@@ -52,14 +52,14 @@ func (s Stack) Base() string {
 	return s.at(s.Data.Rootfs(s.Spec.BaseFS()))
 }
 
-// List lists the container's overlays, parents first. All that mounts, reads
-// or compares a container's files works from this list.
+// List returns the container's overlays, parents first. All code that mounts, reads or compares a
+// container's files works from this list.
 func (s Stack) List() []Layer { return s.In(s.writableDir()) }
 
-// SeedDir holds a second copy of the upper layers as they were made, which never changes.
+// SeedDir holds a second copy of the upper layers as they were created. That copy never changes.
 const SeedDir = "seed"
 
-// Seed is List as they were before the container first ran.
+// Seed returns the overlays as they were before the container first ran.
 func (s Stack) Seed() []Layer { return s.In(filepath.Join(s.Dir(), SeedDir)) }
 
 func (s Stack) In(dir string) []Layer {

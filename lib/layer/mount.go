@@ -19,7 +19,7 @@ import (
 // Merged is the directory on which the overlays are mounted.
 func (s Stack) Merged() string { return filepath.Join(s.Dir(), "merged") }
 
-// Mount mounts every layer on the merged folder. A submount that cannot be
+// Mount mounts every layer on the merged directory. A submount that cannot be
 // mounted gives a warning.
 func (s Stack) Mount(readOnly bool) (root *tree.Root, warnings []string, err error) {
 	err = s.withImages(func(s Stack) (err error) {
@@ -74,12 +74,12 @@ func (s Stack) mountLayers(readOnly bool) (root *tree.Root, warnings []string, e
 }
 
 func (s Stack) mountLayer(layer Layer, target, shift *os.File, readOnly bool) error {
-	// A volatile mount leaves a mark there that would bar the next one.
+	// A volatile mount leaves a marker in the work directory, which would make the next mount fail.
 	if err := errors.Join(tree.RemoveAll(filepath.Join(layer.work(), "work", "incompat")), os.MkdirAll(layer.work(), 0o700)); err != nil {
 		return err
 	}
-	// nspawn cannot idmap an overlay, but an overlay can lie on idmapped layers.
-	// So nothing is copied, and on disk all owners stay as they are.
+	// nspawn cannot idmap an overlay, but an overlay can be mounted on idmapped layers. That way
+	// nothing is copied, and the owners on disk stay unchanged.
 	for i, path := range []*string{&layer.Lower, &layer.Dir} {
 		if shift == nil {
 			break
@@ -97,7 +97,7 @@ func (s Stack) mountLayer(layer Layer, target, shift *os.File, readOnly bool) er
 		if err := mount.Attach(shifted, *path); err != nil {
 			return err
 		}
-		defer unix.Unmount(*path, unix.MNT_DETACH) //nolint:errcheck // UnmountRoot takes what stays
+		defer unix.Unmount(*path, unix.MNT_DETACH) //nolint:errcheck // whoever unmounts the root removes what stays
 	}
 	var dirs [3]*os.File
 	for i, path := range []string{layer.Lower, layer.Upper(), layer.work()} {
@@ -111,7 +111,7 @@ func (s Stack) mountLayer(layer Layer, target, shift *os.File, readOnly bool) er
 	return mount.Overlay{Lower: dirs[0], Upper: dirs[1], Work: dirs[2], Volatile: s.Spec.Ephemeral, ReadOnly: readOnly}.Mount(target)
 }
 
-// CheckIdmap fails unless all that the layers are on can be idmapped.
+// CheckIdmap fails unless every filesystem that the layers are on can be idmapped.
 func (s Stack) CheckIdmap() error {
 	paths := []string{s.Data.Path("containers"), s.Base()}
 	for _, layer := range s.Apps("") {
@@ -120,7 +120,8 @@ func (s Stack) CheckIdmap() error {
 	if len(s.ImageFiles()) == 0 {
 		return s.Spec.IDs.CanShift(paths...)
 	}
-	// The container has no folder yet to attach a packed one in, and nothing sees this namespace.
+	// The container has no directory yet in which to attach a packed root filesystem. Any directory
+	// will do, because no other process sees this namespace.
 	return mount.Privately(func() error {
 		for _, file := range s.ImageFiles() {
 			detached, err := mount.File(file, false)

@@ -1,5 +1,5 @@
-// Package lock keeps verbs out of each other's way with flock(2). The kernel
-// drops a lock when its holder ends, so none is ever stale.
+// Package lock provides the flock(2) locks by which verbs exclude each other. The kernel releases a
+// lock when its holder ends, so a lock is never stale.
 package lock
 
 import (
@@ -21,26 +21,27 @@ import (
 // Mode is Shared or Exclusive.
 type Mode int
 
-// Users of a thing share its lock; whoever changes or removes it excludes them.
+// Commands that use a thing share its lock. A command that changes or removes it takes the lock
+// exclusively.
 const (
 	Shared    Mode = unix.LOCK_SH
 	Exclusive Mode = unix.LOCK_EX
 )
 
-// ErrBusy is in the chain of every refusal.
+// ErrBusy is wrapped by the error for a lock that someone else holds.
 var ErrBusy = errors.New("in use")
 
-// ErrNoRoom means that the disk is too full for a lock file. That nobody else
-// has one follows, so a verb that frees space may go on without.
+// ErrNoRoom means that the disk is too full to create a lock file. So nobody else holds that lock, and
+// a verb that frees space may continue without it.
 var ErrNoRoom = unix.ENOSPC
 
-// timeout covers holders that need a lock for a moment only.
+// timeout is how long Take waits. It is enough for holders that need a lock only briefly.
 const timeout = time.Second
 
 // Lock is a held lock.
 type Lock struct{ file *os.File }
 
-// Dir is the folder of lock files in a data directory.
+// Dir is the directory of lock files in a data directory.
 type Dir string
 
 // In returns the locks of a data directory.
@@ -48,7 +49,7 @@ func In(datadir string) Dir { return Dir(filepath.Join(datadir, "locks")) }
 
 func (d Dir) path(kind, name string) string { return filepath.Join(string(d), kind, name+".lock") }
 
-// Take locks a named thing, or says who has it.
+// Take locks a named thing. If it is still busy after a second, the error names the holder.
 func (d Dir) Take(ctx context.Context, kind, name string, mode Mode) (*Lock, error) {
 	brief, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
@@ -134,7 +135,7 @@ func (d Dir) Try(kind, name string, mode Mode) (*Lock, error) {
 	}
 }
 
-// File locks an open file or folder at once. It returns ErrBusy, or
+// File locks an open file or directory at once. It returns ErrBusy, or
 // os.ErrNotExist if the last holder has taken it from its path.
 func File(f *os.File, mode Mode) error {
 	if err := unix.Flock(int(f.Fd()), int(mode)|unix.LOCK_NB); err == unix.EWOULDBLOCK {
@@ -165,7 +166,8 @@ func (l *Lock) Release() {
 	l.file = nil
 }
 
-// holders asks the kernel who has a file locked, which cannot be out of date.
+// holders names the processes that have a file locked. It asks the kernel, so the answer is never
+// stale.
 func holders(path string) string {
 	var st unix.Stat_t
 	var found []string

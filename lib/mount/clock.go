@@ -8,12 +8,12 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// NewTimeNamespace gives what this thread starts an uptime of zero.
+// NewTimeNamespace gives the processes that this thread starts an uptime of zero.
 func NewTimeNamespace() error {
 	if err := unix.Unshare(unix.CLONE_NEWTIME); err != nil {
 		return err
 	}
-	// Offsets count from the first namespace, and we may be in another.
+	// Offsets are relative to the initial time namespace, and this process may be in another.
 	path := fmt.Sprintf("/proc/%d/timens_offsets", unix.Gettid())
 	inherited, err := os.ReadFile(path)
 	if err != nil {

@@ -18,8 +18,8 @@ type Image struct {
 	Writable     bool
 }
 
-// device opens a device by its number, since /dev may lack the node: it does in
-// containers, and for a loop device that is made this moment.
+// device opens a device by its number. /dev may lack the node, inside a container or for a loop device
+// that was just created.
 func device(kind uint32, number uint64, flags int) (*os.File, error) {
 	scratch, err := Tmpfs()
 	if err != nil {
@@ -38,7 +38,7 @@ func device(kind uint32, number uint64, flags int) (*os.File, error) {
 }
 
 func openLoop(index, flags int) (*os.File, error) {
-	// With partitions set aside for each device, its minor is not its index.
+	// If minor numbers are reserved for partitions, a device's minor number is not its index.
 	major, minor := uint32(7), uint32(index)
 	if number, err := os.ReadFile(fmt.Sprintf("/sys/block/loop%d/dev", index)); err == nil {
 		_, _ = fmt.Sscanf(string(number), "%d:%d", &major, &minor)
@@ -46,8 +46,7 @@ func openLoop(index, flags int) (*os.File, error) {
 	return device(unix.S_IFBLK, unix.Mkdev(major, minor), flags)
 }
 
-// Loop attaches the image to a loop device, which goes when it is closed and
-// nothing has it mounted.
+// Loop attaches the image to a loop device, which is detached once it is closed and no longer mounted.
 func (img Image) Loop() (*os.File, error) {
 	control, err := device(unix.S_IFCHR, unix.Mkdev(10, 237), os.O_RDWR)
 	if err != nil {
@@ -77,8 +76,8 @@ func (img Image) Loop() (*os.File, error) {
 	}
 }
 
-// Open mounts a loop device of the image where nothing else can see it. The mount
-// lasts until the root is closed. Options are "flag" or a key and its value.
+// Open mounts a loop device of the image where no other process can see it. The mount lasts until the
+// root is closed. Each option is a key and its value, which is empty for a flag.
 func (img Image) Open(loop *os.File, options ...[2]string) (*tree.Root, error) {
 	detached, err := img.mount(loop, unix.MOUNT_ATTR_NOSUID|unix.MOUNT_ATTR_NODEV|unix.MOUNT_ATTR_NOEXEC, options)
 	if err != nil {

@@ -52,7 +52,8 @@ func InNamespaces(files []string, fn func() error) error {
 		namespaces = append(namespaces, ns)
 	}
 	return OnOwnThread(func() error {
-		// Threads share their root and working directory, which bars a change of mount namespace.
+		// Threads share their root and working directory, and setns refuses a mount namespace while
+		// they do.
 		if err := unix.Unshare(unix.CLONE_FS); err != nil {
 			return os.NewSyscallError("unshare", err)
 		}
@@ -69,8 +70,8 @@ func InNamespaces(files []string, fn func() error) error {
 // long as the descriptor, unless it is attached.
 func Clone(path string) (*os.File, error) { return clone(path, unix.AT_RECURSIVE) }
 
-// CloneOne is Clone without what is mounted below path. It shows what an overlay
-// sees of a lower folder.
+// CloneOne is like Clone, but leaves out the mounts below path. That is what an overlay sees of a
+// lower directory.
 func CloneOne(path string) (*os.File, error) { return clone(path, 0) }
 
 func clone(path string, flags uint) (*os.File, error) {
@@ -79,7 +80,7 @@ func clone(path string, flags uint) (*os.File, error) {
 		return nil, &os.PathError{Op: "clone the mount of", Path: path, Err: err}
 	}
 	clone := os.NewFile(uintptr(fd), path)
-	// Left shared, dropping the copy would unmount the originals.
+	// If the copy stayed shared, unmounting it would also unmount the originals.
 	if err := unix.MountSetattr(fd, "", unix.AT_EMPTY_PATH|unix.AT_RECURSIVE, &unix.MountAttr{Propagation: unix.MS_PRIVATE}); err != nil {
 		clone.Close()
 		return nil, &os.PathError{Op: "isolate the mount of", Path: path, Err: err}
@@ -95,7 +96,7 @@ func Attach(clone *os.File, path string) error {
 	return nil
 }
 
-// AttachTo mounts a detached clone on an open file or folder.
+// AttachTo mounts a detached clone on an open file or directory.
 func AttachTo(clone, target *os.File) error {
 	if err := unix.MoveMount(int(clone.Fd()), "", int(target.Fd()), "", unix.MOVE_MOUNT_F_EMPTY_PATH|unix.MOVE_MOUNT_T_EMPTY_PATH); err != nil {
 		return &os.PathError{Op: "mount on", Path: target.Name(), Err: err}

@@ -1,4 +1,4 @@
-// Package mount makes, lists and undoes mounts.
+// Package mount creates, lists and removes mounts.
 package mount
 
 import (
@@ -10,7 +10,7 @@ import (
 	"sdme/lib/tree"
 )
 
-// Overlay is one overlayfs mount. Its folders are descriptors, so that no path
+// Overlay is one overlayfs mount. Its directories are descriptors, so that no path
 // needs escaping in a mount option.
 type Overlay struct {
 	Lower, Upper, Work *os.File
@@ -19,11 +19,11 @@ type Overlay struct {
 	ReadOnly bool
 }
 
-// Mount puts the overlay on an open folder.
+// Mount puts the overlay on an open directory.
 func (o Overlay) Mount(target *os.File) error {
 	// Kernels differ in these defaults. With index, xino or metacopy on, an upper
 	// layer is tied to lower inodes, which a package upgrade on the host replaces.
-	// Without redirect_dir, a lower folder cannot be renamed.
+	// Without redirect_dir, a lower directory cannot be renamed.
 	options := fmt.Sprintf("lowerdir=%s,upperdir=%s,workdir=%s,index=off,metacopy=off,xino=off,nfs_export=off,redirect_dir=on",
 		tree.FDPath(o.Lower), tree.FDPath(o.Upper), tree.FDPath(o.Work))
 	if o.Volatile {

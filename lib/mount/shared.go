@@ -11,9 +11,9 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// SharedLoop returns the one loop device that has the whole of a file.
-// Mounts of one device are one filesystem. A second device would cache a read-only
-// image twice, and corrupt a writable one.
+// SharedLoop returns the single loop device that is attached to a file, and attaches one if there is
+// none. All mounts of one device share one filesystem. A second device would cache a read-only image
+// twice, and would corrupt a writable one.
 func SharedLoop(path string, writable bool) (*os.File, error) {
 	flags := os.O_RDONLY
 	if writable {
@@ -47,7 +47,8 @@ func SharedLoop(path string, writable bool) (*os.File, error) {
 	return nil, fmt.Errorf("%s is locked by something that is not one of this machine's loop devices", path)
 }
 
-// File mounts the squashfs or the ext4 in a file, detached. Unlike Image.Open, it is for running things from.
+// File returns a detached mount of the squashfs or ext4 image in a file. Unlike Image.Open, it allows
+// programs and devices.
 func File(path string, writable bool) (*os.File, error) {
 	loop, err := SharedLoop(path, writable)
 	if err != nil {
@@ -56,7 +57,7 @@ func File(path string, writable bool) (*os.File, error) {
 	defer loop.Close()
 	img, options := Image{Type: "squashfs"}, [][2]string(nil)
 	if writable {
-		// Both keep the file as sparse as its content allows.
+		// These options keep the file as sparse as its content allows.
 		img, options = Image{Type: "ext4", Writable: true}, [][2]string{{"noinit_itable"}, {"discard"}}
 	}
 	detached, err := img.mount(loop, 0, options)

@@ -96,7 +96,7 @@ func DetachBelow(dir string) error {
 			return err
 		}
 		outer := slices.MinFunc(mounts, func(a, b *mountinfo.Info) int { return len(a.Mountpoint) - len(b.Mountpoint) }).Mountpoint
-		// Unmounting below a recursive bind would propagate to the folder that it
+		// Unmounting below a recursive bind would propagate to the directory that it
 		// came from, and unmount the host's own filesystems there.
 		if slices.ContainsFunc(mounts, func(m *mountinfo.Info) bool { return m.FSType != "overlay" }) {
 			if err := unix.Mount("", outer, "", unix.MS_REC|unix.MS_PRIVATE, ""); err != nil {

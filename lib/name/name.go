@@ -1,4 +1,4 @@
-// Package name checks and invents the names of containers and the like.
+// Package name checks and generates the names of containers and other things.
 package name
 
 import (
@@ -18,7 +18,8 @@ import (
 // MaxLength is the longest hostname that Linux takes.
 const MaxLength = 64
 
-// Check accepts letters, digits and inner hyphens. Kind says what is being named.
+// Check accepts a name made of letters, digits and inner hyphens. kind says what is being named, for
+// the error.
 func Check(kind, name string) error {
 	ok := name != "" && len(name) <= MaxLength && name[0] != '-' && name[len(name)-1] != '-'
 	for _, c := range name {
@@ -62,8 +63,8 @@ func Candidates(random *rand.Rand) iter.Seq[string] {
 	}
 }
 
-// InDirectory lists, in order, the entries of a folder that are valid names. A
-// folder that is not there has none.
+// InDirectory lists, in order, the entries of a directory that are valid names. A
+// directory that is not there has none.
 func InDirectory(dir string) (names []string, err error) {
 	entries, err := os.ReadDir(dir)
 	if errors.Is(err, os.ErrNotExist) {
@@ -86,5 +87,5 @@ func Hash(s string) []byte {
 	return binary.BigEndian.AppendUint64(nil, rand.NewPCG(h.Sum64(), 0).Uint64())
 }
 
-// Random is 16 hexadecimal digits for a name that nothing else has.
+// Random returns 16 random hexadecimal digits, for use in a unique name.
 func Random() string { return fmt.Sprintf("%016x", rand.Uint64()) }

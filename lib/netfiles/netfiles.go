@@ -12,16 +12,16 @@ import (
 
 const (
 	ResolvHeader = "# Written by sdme at each start. Remove this line to keep your own changes.\n"
-	// HostsMark ends each line of /etc/hosts that is sdme's.
+	// HostsMark ends each line that sdme adds to /etc/hosts.
 	HostsMark = " # added by sdme"
 )
 
-// IsManagedResolvConf reports whether a resolv.conf is still sdme's, and not the user's.
+// IsManagedResolvConf reports whether a resolv.conf still starts with sdme's header.
 func IsManagedResolvConf(content []byte) bool {
 	return strings.HasPrefix(string(content), ResolvHeader)
 }
 
-// OwnHosts is a hosts file without sdme's lines.
+// OwnHosts returns a hosts file without the lines that sdme added.
 func OwnHosts(hosts string) string {
 	var own strings.Builder
 	for line := range strings.Lines(hosts) {
@@ -32,7 +32,7 @@ func OwnHosts(hosts string) string {
 	return own.String()
 }
 
-// Hosts lets the container's name resolve, without which sudo complains.
+// Hosts returns a hosts file in which the container's name resolves. sudo complains if it does not.
 func Hosts(base, name string, more ...string) string {
 	if base = strings.TrimRight(OwnHosts(base), "\n"); base == "" {
 		base = "127.0.0.1\tlocalhost\n::1\tlocalhost"
@@ -40,11 +40,11 @@ func Hosts(base, name string, more ...string) string {
 	return strings.Join(append([]string{base}, more...), "\n") + "\n127.0.1.1\t" + name + HostsMark + "\n"
 }
 
-// UpstreamResolvConf has the host's name servers for use in another network
-// namespace. Behind a resolver on the host's loopback, it finds that one's own.
+// UpstreamResolvConf returns the host's name servers, for use in another network namespace. If the
+// host uses a resolver on its loopback, it returns the servers that this resolver uses.
 func UpstreamResolvConf(hostFile string) (string, error) {
 	for _, path := range []string{hostFile, "/run/systemd/resolve/resolv.conf", "/run/NetworkManager/no-stub-resolv.conf", "/run/dnsmasq/resolv.conf"} {
-		content, _ := os.ReadFile(path) // no file, no servers
+		content, _ := os.ReadFile(path) // a missing file counts as empty
 		if kept, hasServer := network.Reachable(string(content)); hasServer {
 			return kept, nil
 		}

@@ -9,7 +9,7 @@ import (
 	"sdme/lib/name"
 )
 
-// HardwareAddress gives the same locally administered address for the same seed.
+// HardwareAddress derives a locally administered MAC address from a seed.
 func HardwareAddress(seed string) []byte {
 	address := name.Hash(seed)
 	address[0] = address[0]&^1 | 2
@@ -41,12 +41,12 @@ func ioctl(call uintptr, link string, address []byte) error {
 	return nil
 }
 
-// WithBridge makes a zone's bridge if need be, and keeps it there while join runs.
+// WithBridge creates a zone's bridge if necessary, and keeps it from being removed while join runs.
 func WithBridge(bridge string, join func() error) error {
 	return withZoneLock(func() error {
 		err := ioctl(unix.SIOCBRADDBR, bridge, nil)
-		// Left to itself, a bridge takes the lowest address among its ports, and
-		// so changes it under the others whenever one comes or goes.
+		// By default a bridge uses the lowest MAC address among its ports, so its address would change
+		// whenever a container comes or goes.
 		if err == nil {
 			err = ioctl(unix.SIOCSIFHWADDR, bridge, HardwareAddress(bridge))
 		}
@@ -63,7 +63,7 @@ func DropBridge(bridge string) error {
 		if ports, err := os.ReadDir("/sys/class/net/" + bridge + "/brif"); err != nil || len(ports) > 0 {
 			return nil
 		}
-		err := ioctl(unix.SIOCSIFFLAGS, bridge, nil) // no flags is down
+		err := ioctl(unix.SIOCSIFFLAGS, bridge, nil) // clearing the flags sets it down
 		if err == nil {
 			err = ioctl(unix.SIOCBRDELBR, bridge, nil)
 		}
@@ -71,8 +71,8 @@ func DropBridge(bridge string) error {
 	})
 }
 
-// withZoneLock holds the lock under which nspawn makes and removes zones'
-// bridges, so that neither of us removes one that the other is joining.
+// withZoneLock holds the lock under which nspawn creates and removes zones' bridges. That way neither
+// nspawn nor sdme removes a bridge that the other is joining.
 func withZoneLock(fn func() error) error {
 	for {
 		f, err := os.OpenFile("/run/systemd/nspawn-network-zone", os.O_RDWR|os.O_CREATE, 0o600)
@@ -83,7 +83,7 @@ func withZoneLock(fn func() error) error {
 		if err = unix.FcntlFlock(f.Fd(), unix.F_OFD_SETLKW, &unix.Flock_t{Type: unix.F_WRLCK}); err == nil {
 			err = unix.Fstat(int(f.Fd()), &st)
 		}
-		if err == nil && st.Nlink > 0 { // nspawn deletes the file when it lets go
+		if err == nil && st.Nlink > 0 { // nspawn deletes the file when it releases the lock
 			defer f.Close()
 			return fn()
 		}

@@ -7,12 +7,12 @@ import (
 	"time"
 )
 
-// FirewallProblem names the firewall that will drop containers' traffic, and what to do
-// about it, or is empty.
+// FirewallProblem names the firewall that will drop containers' traffic, and says what to do about it.
+// It is empty if there is none.
 func FirewallProblem(ctx context.Context) string {
 	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
 	defer cancel()
-	// What cannot be listed is taken not to be there.
+	// Rules that cannot be listed are assumed not to exist.
 	nft, _ := exec.CommandContext(ctx, "nft", "--terse", "list", "ruleset").Output()
 	iptables, _ := exec.CommandContext(ctx, "iptables", "-S").Output()
 	return problem(string(nft) + string(iptables))
@@ -27,7 +27,7 @@ func problem(rules string) string {
 	}
 	switch {
 	case strings.Contains(rules, "ve-+") || strings.Contains(rules, "ve-*"):
-		return "" // someone has thought of these links
+		return "" // the administrator has written rules for these interfaces
 	case strings.Contains(rules, " firewalld "):
 		return "firewalld drops containers' traffic; allow it with: firewall-cmd --zone=trusted --add-interface=ve-+ --add-interface=vz-+ (and again with --permanent)"
 	case strings.Contains(rules, "ufw-before-") && (dropsForwarding || dropsInput):

@@ -21,14 +21,14 @@ const (
 	maxFlows = 1024
 )
 
-// Listener holds a port of the host.
+// Listener is a socket on a published port of the host.
 type Listener struct {
 	port Port
 	tcp  net.Listener
 	udp  net.PacketConn
 }
 
-// Listen takes the port, or says who cannot have it and why.
+// Listen opens the port. If it cannot, the error says why.
 func Listen(p Port) (l *Listener, err error) {
 	l = &Listener{port: p}
 	address, protocol := ":"+strconv.Itoa(int(p.Host)), p.Protocol
@@ -52,7 +52,7 @@ func Listen(p Port) (l *Listener, err error) {
 	return l, err
 }
 
-// Close gives the port up.
+// Close closes the port.
 func (l *Listener) Close() error {
 	if l.tcp != nil {
 		return l.tcp.Close()
@@ -60,11 +60,11 @@ func (l *Listener) Close() error {
 	return l.udp.Close()
 }
 
-// Target runs fn in the namespace that a port leads to, wherever that is now.
+// Target runs fn in the network namespace that a port currently leads to.
 type Target func(fn func() error) error
 
-// dial connects to the namespace's own address. What listens only on its
-// loopback stays private, and no client seems to come from there.
+// dial connects to the namespace's own address, and not to its loopback. So a service that listens
+// only on the loopback stays private, and no client appears to come from there.
 func (l *Listener) dial(target Target) (conn net.Conn, err error) {
 	err = target(func() error {
 		to := netip.AddrPortFrom(OwnAddress(), l.port.Container)
@@ -106,7 +106,8 @@ func (l *Listener) Forward(target Target) {
 	}
 }
 
-// relay passes on an EOF as an EOF, and a failure as the end of both directions.
+// relay copies one direction of a connection. It passes on an EOF, and closes both directions after a
+// failure.
 func relay(to, from net.Conn) {
 	_, err := io.Copy(to, from)
 	if half, ok := to.(*net.TCPConn); ok && err == nil && half.CloseWrite() == nil {

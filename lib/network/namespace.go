@@ -18,7 +18,7 @@ func Inside(namespace string, fn func() error) error {
 	return mount.InNamespaces([]string{namespace}, fn)
 }
 
-// Addresses lists those of a namespace that others can reach, IPv4 first.
+// Addresses lists the addresses of a namespace that others can reach, IPv4 first.
 func Addresses(namespace string) (addresses []netip.Addr, err error) {
 	err = Inside(namespace, func() error {
 		addresses, err = ownAddresses()
@@ -38,8 +38,8 @@ func ownAddresses() (addresses []netip.Addr, err error) {
 	return addresses, err
 }
 
-// LinkName fits prefix and name into an interface's 15 characters. Names that
-// are too long stay apart by a hash.
+// LinkName fits a prefix and a name into the 15 characters of an interface name. A name that is too
+// long is shortened, and kept unique with a hash.
 func LinkName(prefix, name string) string {
 	const limit, hashed = 15, 6
 	if len(prefix+name) <= limit {
@@ -60,8 +60,8 @@ func CheckName(kind, name string, limit int) error {
 	return nil
 }
 
-// Reachable keeps of a resolv.conf what is of use in another network namespace,
-// and reports whether that includes a server.
+// Reachable returns the lines of a resolv.conf that are useful in another network namespace, and
+// reports whether they include a server.
 func Reachable(resolvConf string) (kept string, hasServer bool) {
 	for line := range strings.Lines(resolvConf) {
 		fields := strings.Fields(line)
@@ -79,15 +79,16 @@ func Reachable(resolvConf string) (kept string, hasServer bool) {
 	return kept, hasServer
 }
 
-// OwnAddress is this thread's first, or its loopback's if it has no link.
+// OwnAddress returns the first address of this thread's namespace, or the loopback address if there is
+// no other.
 func OwnAddress() netip.Addr {
 	addresses, _ := ownAddresses()
 	return append(addresses, netip.AddrFrom4([4]byte{127, 0, 0, 1}))[0]
 }
 
-// Gateway is where this process's default route leads, or the zero value.
+// Gateway returns the gateway of this process's default route, or the zero value.
 func Gateway() netip.Addr {
-	routes, _ := os.ReadFile("/proc/net/route") // no table, no route
+	routes, _ := os.ReadFile("/proc/net/route") // a missing file counts as empty
 	for line := range strings.Lines(string(routes)) {
 		var link string
 		var destination, gateway uint32

@@ -8,15 +8,15 @@ import (
 	"strings"
 )
 
-// ForeignClaim names a file with which systemd-networkd, once started, would take
-// over more than the links of containers and VMs. Dirs are in order of precedence.
+// ForeignClaim returns a configuration file that would make systemd-networkd manage more than the
+// interfaces of containers and VMs. dirs are in order of precedence.
 func ForeignClaim(dirs ...string) string {
 	seen := map[string]bool{}
 	for _, dir := range dirs {
-		entries, _ := os.ReadDir(dir) // no folder, no claims
+		entries, _ := os.ReadDir(dir) // a missing directory counts as empty
 		for _, entry := range entries {
 			path := filepath.Join(dir, entry.Name())
-			content, _ := os.ReadFile(path) // empty, as a mask is
+			content, _ := os.ReadFile(path) // an unreadable file counts as masked
 			if !seen[entry.Name()] && len(content) > 0 && (filepath.Ext(path) == ".netdev" || filepath.Ext(path) == ".network" && !isHarmless(string(content))) {
 				return path
 			}
@@ -37,12 +37,12 @@ func isHarmless(network string) bool {
 		case section == "[Match]" && key == "Name":
 			names = append(names, strings.Fields(value)...)
 		case section == "[Match]" && key == "WLANInterfaceType" && strings.TrimSpace(value) == "ad-hoc":
-			return true // systemd ships this, for a mode that no link is in unasked
+			return true // systemd ships this file, and it matches no interface by default
 		}
 	}
 	return len(names) > 0 && !slices.ContainsFunc(names, func(name string) bool {
 		if _, err := net.InterfaceByName(name); name == "host0" && err != nil {
-			return false // that is for when the host is a container itself
+			return false // this file applies only if the host is itself a container
 		}
 		return !slices.ContainsFunc([]string{"ve-", "vb-", "vz-", "vt-", "ns-", "6rd-"}, func(prefix string) bool { return strings.HasPrefix(name, prefix) })
 	})

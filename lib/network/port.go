@@ -1,4 +1,5 @@
-// Package network knows links, addresses, ports and firewalls, and nothing of containers.
+// Package network handles interfaces, addresses, ports and firewalls. It knows nothing about
+// containers.
 package network
 
 import (

@@ -17,11 +17,11 @@ import (
 	"sdme/lib/tree"
 )
 
-// ErrNotRunning is in the chain of the error for a container with no PID 1.
+// ErrNotRunning is wrapped by the error for a container with no PID 1.
 var ErrNotRunning = errors.New("not running")
 
-// Leader is the PID 1 of a running container. It is held by its folder in
-// /proc, so it can never turn into another process that gets the same number.
+// Leader is the PID 1 of a running container. It holds the process's directory in /proc open, so it
+// never refers to a later process with the same PID.
 type Leader struct {
 	// Root is the container's root as its processes see it.
 	Root *tree.Root
@@ -64,7 +64,7 @@ func (l *Leader) Close() {
 	l.proc.Close()
 }
 
-// Path names a file in the leader's folder in /proc.
+// Path names a file in the leader's directory in /proc.
 func (l *Leader) Path(name string) string { return tree.FDPath(l.proc) + "/" + name }
 
 func (l *Leader) read(name string) string {
@@ -95,8 +95,8 @@ func (l *Leader) Signal(signal unix.Signal) error {
 	return nil
 }
 
-// Handles reports whether the leader has set up a signal. The kernel drops those
-// that a PID 1 has not.
+// Handles reports whether the leader handles or blocks a signal. The kernel discards any other signal
+// that is sent to a PID 1.
 func (l *Leader) Handles(signal unix.Signal) bool {
 	for _, field := range []string{"SigBlk", "SigCgt"} {
 		if mask, err := strconv.ParseUint(l.Field(field), 16, 64); err == nil && mask&(1<<(signal-1)) != 0 {
@@ -109,7 +109,7 @@ func (l *Leader) Handles(signal unix.Signal) bool {
 // Cgroup opens the cgroup that the leader is in.
 func (l *Leader) Cgroup() (*os.File, error) {
 	// The path is relative to our cgroup namespace, whose root need not be the
-	// supervisor's. From the slice on, it is the same in both.
+	// service manager's. From the slice on, it is the same in both.
 	_, path, _ := strings.Cut(l.read("cgroup"), "0::")
 	path, _, _ = strings.Cut(path, "\n")
 	slice := strings.LastIndex(path[:max(strings.Index(path, l.unit), 0)], "/machine.slice")

@@ -21,9 +21,9 @@ import (
 // Place is a path on the host, in a container or in a root filesystem.
 type Place struct {
 	Container, Rootfs string
-	// Path is absolute, and keeps a final "/" or "/.", which mean something.
+	// Path is absolute. It keeps a final "/" or "/.", which change the meaning of a copy.
 	Path string
-	// Root is what Path is in, once the place is open.
+	// Root is the root that Path is resolved in. Open sets it.
 	Root *tree.Root
 	// IDs shifts the owners that Root shows.
 	IDs idmap.Range
@@ -110,9 +110,9 @@ func (p *Place) openRootfs(ctx context.Context, store *container.Store, writable
 	return func() { p.Root.Close(); held.Release() }, nil
 }
 
-// CheckWritable refuses a path of the host, free of symlinks, that is in a layer.
+// CheckWritable refuses a path of the host that is inside a layer. The path must contain no symlinks.
 func (p *Place) CheckWritable(real string) error {
-	datadir, _ := filepath.EvalSymlinks(p.datadir) // with none, there are no layers
+	datadir, _ := filepath.EvalSymlinks(p.datadir) // without a data directory, there are no layers
 	for dir, way := range map[string]string{"containers": "NAME:/path", "fs": "fs:NAME:/path", "images": "NAME:/oci/apps/APP/root/path"} {
 		if p.OnHost() && datadir != "" && tree.Within(real, filepath.Join(datadir, dir)) {
 			return fault.Errorf("%s is in a layer, which may be mounted", text.Printable(real)).Hint("write it as %s", way)

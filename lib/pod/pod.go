@@ -1,7 +1,7 @@
-// Package pod keeps network namespaces that containers share.
+// Package pod manages the network namespaces that containers share.
 //
-// Two units of the host make a pod: one holds its namespace, and one its link and
-// DHCP lease. A container wants both, so the host's boot needs no sdme command.
+// A pod is two units on the host. One holds its namespace, and the other its veth and DHCP lease. A
+// container's unit wants both, so they start at boot without any sdme command.
 package pod
 
 import (
@@ -25,28 +25,28 @@ import (
 	"sdme/lib/txn"
 )
 
-// Unit holds a pod's namespace.
+// Unit returns the name of the unit that holds a pod's namespace.
 func Unit(pod string) string { return "sdme-pod@" + pod + ".service" }
 
-// LinkUnit holds a pod's link, if it is attached.
+// LinkUnit returns the name of the unit that holds a pod's veth, if it is attached.
 func LinkUnit(pod string) string { return "sdme-pod-net@" + pod + ".service" }
 
-// Namespace is the supervisor's path of a pod's network namespace.
+// Namespace is the service manager's path of a pod's network namespace.
 func Namespace(pod string) string { return "/run/sdme/pods/" + pod + "/netns" }
 
-// ResolvConf is the supervisor's path of the name servers in a pod's lease.
+// ResolvConf is the service manager's path of the name servers in a pod's lease.
 func ResolvConf(pod string) string { return "/run/sdme/pods/" + pod + "/resolv.conf" }
 
-// Store is the pods of one data directory.
+// Store manages the pods of one data directory.
 type Store struct {
 	Config *config.Config
 	Host   *host.Host
 }
 
-// Link is how a pod is attached: Mode is veth, zone, or empty for not at all.
+// Link says how a pod is attached. Mode is "veth", "zone", or empty if it is not attached.
 type Link struct{ Mode, Zone string }
 
-// Check accepts a link that can be made.
+// Check fails unless the mode and the zone fit together.
 func (l Link) Check() error {
 	switch {
 	case l.Mode == "zone" && l.Zone == "":
@@ -75,7 +75,7 @@ func (p *Pod) fields() []state.Field {
 	return []state.Field{state.Int("CREATED", &p.Created), state.String("NET_MODE", &p.Mode), state.String("NET_ZONE", &p.Zone)}
 }
 
-// Dir is a pod's folder in the data directory.
+// Dir is a pod's directory in the data directory.
 func (s Store) Dir(pod string) string { return datadir.Dir(s.Config.Datadir).Pod(pod) }
 
 // Handle identifies the pod that has a name now.
@@ -83,7 +83,8 @@ func (s Store) Handle(pod string) datadir.Handle { return datadir.NewHandle(pod,
 
 func (s Store) statePath(pod string) string { return filepath.Join(s.Dir(pod), "state") }
 
-// HostLink is the name of the host's end of the pod's link. No container's name has a dot.
+// HostLink is the name of the host's end of the pod's veth. It has a dot, which no container's name
+// has.
 func (p *Pod) HostLink() string {
 	if p.Mode == "zone" {
 		return network.LinkName("vb-pod.", p.Name)
@@ -100,7 +101,7 @@ func (s Store) missing(pod string) error {
 	} else if _, err := os.Lstat(s.Dir(pod)); err == nil {
 		return nil
 	}
-	names, _ := s.Names() // only for a suggestion
+	names, _ := s.Names() // they are only needed for a suggestion
 	err := fault.Errorf("no pod is named %q", pod).Hint("make it: sdme pod new %s", pod)
 	if near := text.Nearest(pod, names); near != "" {
 		err = err.Hint("did you mean %s?", near)
@@ -178,7 +179,7 @@ func (p *Pod) SetLink(link Link) error {
 	return p.file.Write(p.store.statePath(p.Name), p.fields()...)
 }
 
-// Remove takes a pod down and deletes it, however damaged. The caller holds its lock.
+// Remove stops a pod's units and deletes it, even if it is damaged. The caller holds its lock.
 func (s Store) Remove(ctx context.Context, pod string) error {
 	bus, err := s.Host.Bus(ctx)
 	for _, unit := range []string{LinkUnit(pod), Unit(pod)} {

@@ -55,7 +55,7 @@ func (p *Pod) installUnits() error {
 	link.Set("After", Unit(p.Name))
 	link.Section("Service")
 	link.Set("Type", "notify")
-	link.Set("Slice", "machine.slice") // which keeps the embedded manager
+	link.Set("Slice", "machine.slice") // which keeps the embedded manager running
 	link.Set("Restart", "on-abnormal")
 	run("ExecCondition", "attached")
 	run("ExecStart", "link", h.Inside("/etc/resolv.conf"))
@@ -63,7 +63,7 @@ func (p *Pod) installUnits() error {
 	return errors.Join(h.InstallUnit(Unit(p.Name), namespace.String()), h.InstallUnit(LinkUnit(p.Name), link.String()))
 }
 
-// Up makes the pod's namespace, and its link if it is attached, unless they are there.
+// Up creates the pod's namespace and, if it is attached, its veth. It does nothing if they exist.
 func (p *Pod) Up(ctx context.Context) error {
 	h := p.store.Host
 	bus, err := h.Up(ctx)

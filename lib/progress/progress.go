@@ -12,7 +12,7 @@ import (
 	"sdme/lib/text"
 )
 
-// Bars is a group of bars. Nil shows none.
+// Bars is a group of progress bars. A nil Bars shows nothing.
 type Bars struct{ group *mpb.Progress }
 
 // New starts a group, if stderr is a terminal.
@@ -23,14 +23,14 @@ func New() *Bars {
 	return &Bars{mpb.New(mpb.WithOutput(os.Stderr))}
 }
 
-// Close leaves the bars as they stand. Nothing else may be printed before.
+// Close stops updating the bars. Nothing else may be printed before it is called.
 func (b *Bars) Close() {
 	if b != nil {
 		b.group.Shutdown()
 	}
 }
 
-// Bar counts the bytes of one piece of work. Nil counts nothing.
+// Bar counts the bytes of one task. A nil Bar does nothing.
 type Bar struct{ bar *mpb.Bar }
 
 // Add starts a bar. A total that is not positive is unknown.

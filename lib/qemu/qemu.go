@@ -1,4 +1,5 @@
-// Package qemu knows what it takes to start a virtual machine here: a kernel, and QEMU's flags.
+// Package qemu finds what is needed to start a virtual machine on this host: a kernel, and QEMU's
+// flags.
 package qemu
 
 import (
@@ -18,7 +19,7 @@ import (
 	"sdme/lib/fault"
 )
 
-// Machine is the program and the flags for this processor.
+// Machine is the QEMU binary and its flags for this architecture.
 type Machine struct {
 	Program, Package string
 	Flags            []string
@@ -26,35 +27,37 @@ type Machine struct {
 	Console string
 }
 
-// Native is a machine like this one. It uses KVM where the processor has the means.
+// Native returns a machine of the host's architecture. It uses KVM if the CPU supports that.
 func Native() Machine {
 	m := Machine{"qemu-system-x86_64", "qemu-system-x86", nil, "ttyS0"}
 	if runtime.GOARCH == "arm64" {
 		m = Machine{"qemu-system-aarch64", "qemu-system-arm", []string{"-machine", "virt"}, "ttyAMA0"}
 	}
-	// Some clouds have a /dev/kvm without, which runs only kernels that are built for it.
+	// Some clouds have a /dev/kvm without CPU support, which runs only kernels that are built for it.
 	cpus, _ := os.ReadFile("/proc/cpuinfo")
 	able := runtime.GOARCH != "amd64" || slices.ContainsFunc(strings.Fields(string(cpus)), func(flag string) bool { return flag == "vmx" || flag == "svm" })
 	if able && unix.Access("/dev/kvm", unix.R_OK|unix.W_OK) == nil {
 		m.Flags = append(m.Flags, "-accel", "kvm", "-accel", "tcg", "-cpu", "max")
 	} else {
-		// These features make a real processor faster, and an emulated one far slower.
+		// These features make a real CPU faster, and an emulated one far slower.
 		m.Flags = append(m.Flags, "-accel", "tcg", "-cpu", cmp.Or(map[string]string{"amd64": "max,-erms,-fsrm,-la57"}[runtime.GOARCH], "max,pauth=off"))
 	}
 	return m
 }
 
-// Escape keeps a value whole within one of QEMU's lists of options.
+// Escape escapes a value for one of QEMU's comma-separated option lists.
 func Escape(value string) string { return strings.ReplaceAll(value, ",", ",,") }
 
-// Kernel is one that is installed.
+// Kernel is a kernel that is installed on the host.
 type Kernel struct {
 	Path, Version string
-	// Modules is its folder of them, and Initrd its distribution's. Either may be empty.
+	// Modules is the kernel's module directory, and Initrd is its distribution's initrd. Either may be
+	// empty.
 	Modules, Initrd string
 }
 
-// FindKernel describes the kernel at a path. With none, that is the running one, or else the newest in /boot.
+// FindKernel describes the kernel at a path. If the path is empty, it uses the running kernel, or else
+// the newest in /boot.
 func FindKernel(path string) (Kernel, error) {
 	candidates := []string{path}
 	if path == "" {
@@ -96,7 +99,7 @@ func first(paths ...string) string {
 	return ""
 }
 
-// version reads it from an x86 kernel's boot header, or else from the file's name.
+// version reads a kernel's version from its x86 boot header, or else from its file name.
 func version(path string) string {
 	if f, err := os.Open(path); err == nil {
 		defer f.Close()

@@ -1,4 +1,5 @@
-// Package release is what all tools know of newer versions: the file in which sdme-upgrade leaves word.
+// Package release reads and writes the file in which sdme-upgrade records the latest release for the
+// other tools.
 package release
 
 import (
@@ -17,10 +18,10 @@ import (
 	"sdme/lib/txn"
 )
 
-// CheckFlag has sdme-upgrade refresh that file, and say nothing.
+// CheckFlag makes sdme-upgrade refresh that file, and print nothing.
 const CheckFlag = "--background"
 
-// Check is the outcome of the last look at the release site. One that failed has no Latest.
+// Check is the result of the last update check. Latest is empty if that check failed.
 type Check struct {
 	At     int64  `json:"checked_at"`
 	By     string `json:"checked_version"`
@@ -29,7 +30,7 @@ type Check struct {
 
 func path(cfg *config.Config) string { return filepath.Join(cfg.Datadir, "update-check.json") }
 
-// Last reads it. The zero value stands for none.
+// Last reads the last check. It returns the zero value if there has been none.
 func Last(cfg *config.Config) (c Check) {
 	if data, err := os.ReadFile(path(cfg)); err != nil || json.Unmarshal(data, &c) != nil {
 		return Check{}
@@ -37,7 +38,7 @@ func Last(cfg *config.Config) (c Check) {
 	return c
 }
 
-// Record writes it, with the time.
+// Record stores the result of a check, with the current time.
 func Record(cfg *config.Config, latest string) error {
 	data, err := json.Marshal(Check{time.Now().Unix(), toolset.Version, latest})
 	if err != nil {
@@ -54,13 +55,13 @@ func Watched(cfg *config.Config) bool {
 	return cfg.Update.Enabled && cfg.Update.VersionURL != "" && os.Getenv("SDME_UPDATE_CHECK") != "0"
 }
 
-// Due reports whether it is time for another.
+// Due reports whether it is time for another check.
 func (c Check) Due(cfg *config.Config) bool {
 	age := time.Since(time.Unix(c.At, 0))
 	return age < 0 || age >= cfg.Update.Interval
 }
 
-// StartCheck runs one, detached, and does not wait.
+// StartCheck starts a check in the background, and does not wait for it.
 func StartCheck(cfg *config.Config) {
 	tool, ok := toolset.Find("upgrade")
 	if null, err := os.OpenFile(os.DevNull, os.O_RDWR, 0); ok && err == nil {

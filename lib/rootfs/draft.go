@@ -15,8 +15,8 @@ import (
 	"sdme/lib/txn"
 )
 
-// Draft is a root filesystem in the making. Its name is locked, and nothing of
-// it shows until Commit.
+// Draft is a root filesystem that is being written. Its name is locked, and it is not visible until
+// Commit.
 type Draft struct {
 	catalog Catalog
 	name    string
@@ -24,7 +24,8 @@ type Draft struct {
 	staged  *txn.Txn
 }
 
-// Begin starts a draft. Replace allows it to take the place of one that is not in use.
+// Begin starts a draft. If replace is set, the draft may replace a root filesystem that nothing
+// depends on.
 func (s Catalog) Begin(ctx context.Context, fs, work string, replace bool) (*Draft, error) {
 	if err := name.Check(kind, fs); err != nil {
 		return nil, err
@@ -52,7 +53,8 @@ func (s Catalog) Begin(ctx context.Context, fs, work string, replace bool) (*Dra
 	return d, nil
 }
 
-// Revise starts a draft that takes the place of a root filesystem with the same files, so that its containers can stay.
+// Revise starts a draft that replaces a root filesystem with the same files in another form, so that
+// its containers can stay.
 func (s Catalog) Revise(ctx context.Context, fs, work string) (d *Draft, err error) {
 	d = &Draft{catalog: s, name: fs}
 	if d.held, err = s.Lock(ctx, fs, lock.Exclusive); err != nil {
@@ -68,7 +70,7 @@ func (s Catalog) Revise(ctx context.Context, fs, work string) (d *Draft, err err
 	return d, nil
 }
 
-// Dir is a folder to work in, on the filesystem where the result belongs.
+// Dir is a directory to work in, on the filesystem where the result belongs.
 func (d *Draft) Dir() string { return d.staged.Path }
 
 // Commit makes a tree that lies in Dir the root filesystem.
@@ -84,7 +86,7 @@ func (d *Draft) Commit(ctx context.Context, root string, meta Meta) error {
 	if err := (state.File{}).Write(pending, meta.fields()...); err != nil {
 		return err
 	}
-	// A crash from here on may leave a tree with no record, but never with another's.
+	// After a crash from here on, a tree may have no record, but never the record of another tree.
 	if old, _ := d.catalog.Meta(d.name); old.Created != meta.Created || old.Digest != meta.Digest || old.ImageConfig != meta.ImageConfig {
 		if err := tree.RemoveAll(d.catalog.metaPath(d.name)); err != nil {
 			return err

@@ -14,7 +14,7 @@ import (
 	"sdme/lib/text"
 )
 
-// Squash writes a folder's files into a new squashfs, at a level of zstd from 1 to 22.
+// Squash writes a directory's files into a new squashfs, at a level of zstd from 1 to 22.
 func Squash(ctx context.Context, notes datadir.Notes, dir, file string, level int) error {
 	mksquashfs, err := host.Program("mksquashfs", "squashfs-tools")
 	if err != nil {

@@ -66,7 +66,7 @@ func (s Catalog) CheckUnmounted(ctx context.Context, fs string) error {
 	return nil
 }
 
-// Meta is what is known of where a tree came from. A tree needs none.
+// Meta records where a root filesystem came from. A root filesystem works without it.
 type Meta struct {
 	Created int64
 	Source  string
@@ -102,7 +102,8 @@ func (s Catalog) Meta(name string) (m Meta, err error) {
 	return m, err
 }
 
-// App describes the app that a root filesystem holds. It is nil for a system, and for none.
+// App describes the app that a root filesystem holds. It returns nil if there is no app, or no such
+// root filesystem.
 func (s Catalog) App(fs string) (*app.Imported, error) {
 	if !s.Exists(fs) {
 		return nil, nil
@@ -137,7 +138,7 @@ func (s Catalog) Lock(ctx context.Context, fs string, mode lock.Mode) (*lock.Loc
 		return held, err
 	}
 	held.Release()
-	names, _ := s.Names() // only for a suggestion
+	names, _ := s.Names() // they are only needed for a suggestion
 	missing := fault.Errorf("no root filesystem is named %q", fs).Hint("list them with: sdme fs ls")
 	if near := text.Nearest(fs, names); near != "" {
 		missing = missing.Hint("did you mean %s?", near)

@@ -15,13 +15,15 @@ import (
 	"sdme/lib/toolset"
 )
 
-// A transient unit takes most of a short command's time. So the first exec also leaves an
-// agent in the container for a while, and those that follow go through that.
+// Starting a transient unit takes most of the time of a short command. So the first exec also leaves
+// an agent in the container for a while, and later commands run through that agent.
 
-// canUseAgent is false where a command needs what only systemd has: PAM, or the name service.
+// canUseAgent is false if the command needs something that only systemd provides: PAM, or users from
+// NSS.
 func (p *process) canUseAgent() bool { return !p.Login && p.account.local && p.group == "" && !p.TTY }
 
-// viaAgent reports false, and has done nothing, if no agent is there to run the command.
+// viaAgent runs the command through the agent. If there is no agent, it does nothing, and done is
+// false.
 func viaAgent(ctx context.Context, c *container.Container, cmd Command) (code int, done bool, err error) {
 	leader, err := c.Leader(ctx)
 	if err != nil {
@@ -56,7 +58,7 @@ func viaAgent(ctx context.Context, c *container.Container, cmd Command) (code in
 	return code, true, err
 }
 
-// startAgent starts one if it can. If not, later commands are as slow as this one.
+// startAgent tries to start the agent. If that fails, later commands also use transient units.
 func startAgent(ctx context.Context, bus *systemd.Conn) {
 	path, installed := toolset.Find("agent")
 	if !installed {

@@ -10,7 +10,7 @@ import (
 	"sdme/lib/pid1"
 )
 
-// runInApp has the app's agent run the command, which is then in the app's sandbox by inheritance.
+// runInApp asks the app's agent to run the command, which then inherits the app's sandbox.
 func runInApp(ctx context.Context, c *container.Container, cmd Command) (int, error) {
 	for _, word := range append([]string{cmd.Dir, cmd.User}, cmd.Argv...) {
 		if !utf8.ValidString(word) {

@@ -28,7 +28,7 @@ import (
 // enterStage is the argument with which a tool runs again, inside a container.
 const enterStage = "--sdme-enter-stage"
 
-// entry is what that second run has to set up.
+// entry is what the copy inside the container must set up before it runs the command.
 type entry struct {
 	Program, Dir    string
 	Argv, Env       []string
@@ -40,9 +40,9 @@ type entry struct {
 	TTY             bool
 }
 
-// enter runs the command without the container's help. A Go program has threads,
-// and so cannot join a user or time namespace: nsenter does that, and then runs a
-// copy of this program, which takes on the leader's limits.
+// enter runs the command without help from the container's systemd. A Go program has threads, so it
+// cannot join a user or time namespace. nsenter does that, and then runs a copy of this program, which
+// applies the leader's restrictions to itself.
 func (p *process) enter(ctx context.Context, store *container.Store, leader *pid1.Leader, relay *terminal.Relay, profile string) (int, error) {
 	a := p.account
 	if !a.local {
@@ -128,7 +128,8 @@ func sealedCopy(path string) (*os.File, error) {
 	return memory, nil
 }
 
-// RunStage takes the process over if enter or guard started it.
+// RunStage runs a helper stage and exits, if enter or guard started this process. Otherwise it
+// returns.
 func RunStage() {
 	if len(os.Args) == 4 && os.Args[1] == guardStage {
 		stopOrphan(os.Args[2], os.Args[3])
@@ -147,8 +148,8 @@ func RunStage() {
 }
 
 func (e entry) become() error {
-	runtime.LockOSThread() // capabilities are a thread's own
-	// Neither the namespaces nor anything that sdme inherited is for the command to have.
+	runtime.LockOSThread() // capabilities are set for each thread
+	// The command must not inherit the namespace descriptors, or anything that sdme inherited.
 	if err := unix.CloseRange(3, ^uint(0), unix.CLOSE_RANGE_CLOEXEC); err != nil {
 		return err
 	}

@@ -22,7 +22,7 @@ import (
 	"sdme/lib/tree"
 )
 
-// process is a Command with everything looked up in the container.
+// process is a Command whose user and executable have been looked up in the container.
 type process struct {
 	Command
 	program string
@@ -112,8 +112,8 @@ func lookUpUser(root *tree.Root, name string) account {
 	return a
 }
 
-// whyNotExecuted explains systemd's exit status for a failed execve, or is nil if
-// the program should have run, and so chose that status itself.
+// whyNotExecuted explains systemd's exit status for a failed execve. It returns nil if the program
+// should have been able to run, in which case it exited with that status itself.
 func (p *process) whyNotExecuted(root *tree.Root) error {
 	head := make([]byte, 256)
 	if f, err := root.OpenRegular(p.program); err == nil {

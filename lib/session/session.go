@@ -26,11 +26,12 @@ type Command struct {
 	Env []string
 	// TTY gives the command a terminal.
 	TTY bool
-	// Login gives it a PAM session if it has a terminal, and gets it into a
-	// container even if the bus is dead.
+	// Login gives the command a PAM session if it has a terminal. It also allows entering a container
+	// whose bus does not answer.
 	Login   bool
 	Streams terminal.Streams
-	// App, if set, runs it beside that app, whose user, directory and environment are then the defaults.
+	// App, if set, runs the command in that app's sandbox. The app's user, directory and environment
+	// are then the defaults.
 	App string
 }
 
@@ -80,8 +81,8 @@ func Run(ctx context.Context, store *container.Store, c *container.Container, cm
 	return code, err
 }
 
-// connect reaches the container's bus, and waits for it while the container
-// boots. With a leader but no bus, the error says what is wrong with the bus.
+// connect connects to the container's bus, and waits for it while the container boots. If it returns a
+// leader but no bus, the error says what is wrong with the bus.
 func connect(ctx context.Context, store *container.Store, c *container.Container, giveUpEarly bool) (*pid1.Leader, *systemd.Conn, error) {
 	timeout, answerWithin := store.Config.BootTimeout, 25*time.Second
 	if giveUpEarly {

@@ -16,7 +16,7 @@ import (
 	"sdme/lib/terminal"
 )
 
-// systemd's exit statuses for a command that it could not set up.
+// systemd exits with these statuses for a command that it could not set up.
 const (
 	exitExec  = 203
 	exitGroup = 216
@@ -24,8 +24,8 @@ const (
 	exitPAM   = 224
 )
 
-// runUnit has the container's own systemd run the command, which confines it
-// exactly as it does its services.
+// runUnit runs the command as a transient unit of the container's systemd, which confines it exactly
+// like its services.
 func (p *process) runUnit(ctx context.Context, leader *pid1.Leader, bus *systemd.Conn, relay *terminal.Relay) (int, error) {
 	unit := "sdme-exec-" + name.Random() + ".service"
 	dismiss, err := guard(leader, unit)
@@ -78,7 +78,7 @@ func end(ctx context.Context, bus *systemd.Conn, watch *systemd.Watch, unit stri
 	}
 	if signal != fault.Signal(syscall.SIGINT) ||
 		wait(app.GraceToEnd, func(ctx context.Context) error { return bus.Kill(ctx, unit, "all", syscall.SIGINT) }) != nil {
-		_ = wait(2*app.GraceToEnd, watch.Stop) // a container that does not answer is past helping
+		_ = wait(2*app.GraceToEnd, watch.Stop) // nothing more can be done if the container does not answer
 	}
 }
 
@@ -95,7 +95,7 @@ func sessionProperties() []systemd.Property {
 		set("IgnoreSIGPIPE", false),
 		set("OOMPolicy", "continue"),
 		set("TasksMax", ^uint64(0)),
-		set("LogLevelMax", int32(4)), // warnings: a command is not worth lines in the journal
+		set("LogLevelMax", int32(4)), // only warnings, so that a command adds no lines to the journal
 	}
 }
 

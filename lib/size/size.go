@@ -40,7 +40,7 @@ func Parse(s string) (Bytes, error) {
 	return Bytes(n), nil
 }
 
-// String is exact: the count in the largest unit that divides it.
+// String returns the exact size, in the largest unit that divides it.
 func (b Bytes) String() string {
 	unit := ""
 	for i := 0; b != 0 && b%1024 == 0 && i < len(letters); i++ {
@@ -55,7 +55,7 @@ func (b *Bytes) Set(s string) (err error) {
 	return err
 }
 
-// Human is rounded, for people to read.
+// Human returns the size rounded, for people to read.
 func (b Bytes) Human() string {
 	if b < KiB {
 		return fmt.Sprintf("%dB", int64(b))

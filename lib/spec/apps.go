@@ -14,7 +14,8 @@ import (
 	"sdme/lib/text"
 )
 
-// Apps is which images a container runs. It has one imported app, or is a Kubernetes pod.
+// Apps says which images a container runs. A container has no app, one imported app, or the apps of a
+// Kubernetes pod.
 type Apps struct {
 	// App says that Rootfs holds this app, which runs on AppBase.
 	App, AppBase string
@@ -22,13 +23,14 @@ type Apps struct {
 	AppPod string
 
 	Kube bool
-	// KubeApps are the pod's apps, and KubeImages their folders in images/.
+	// KubeApps are the pod's apps, and KubeImages their directories in images/.
 	KubeApps, KubeImages []string
-	// KubeHash changes with all that the pod is made from. KubeUses lists that as secret/NAME and configmap/NAME.
+	// KubeHash is a hash of everything that the pod is made from. KubeUses lists its secrets and
+	// config maps, as secret/NAME and configmap/NAME.
 	KubeHash  string
 	KubeUses  []string
 	HasProbes bool
-	// Aliases are more names that it has in its zone.
+	// Aliases are further host names of the container in its zone.
 	Aliases []string
 	// Tmpfs are volumes in memory, as NAME or NAME:BYTES.
 	Tmpfs []string
@@ -37,7 +39,7 @@ type Apps struct {
 
 	// Workload is only for Create, which stores it. Container.LoadWorkload reads it back.
 	Workload app.Workload
-	// KeepVolumes has Create bind the app's declared volumes.
+	// KeepVolumes tells Create to bind a host directory on each volume that the app declares.
 	KeepVolumes bool
 }
 
@@ -80,12 +82,13 @@ func (s *Spec) BaseFS() string {
 	return s.Rootfs
 }
 
-// IsClone reports whether the container's system is the host's.
+// IsClone reports whether the container is a clone of the host.
 func (s *Spec) IsClone() bool { return s.BaseFS() == "" }
 
 func (s *Spec) StopGrace() time.Duration { return time.Duration(s.Grace) * time.Second }
 
-// PlaceApp adds to an app what follows from its container.
+// PlaceApp returns an app with the capabilities, network and read-only root that follow from its
+// container.
 func (s *Spec) PlaceApp(a app.App) app.App {
 	a.Capabilities = caps.Without(append(caps.Without(s.AddCaps, a.Capabilities, a.Dropped), a.Capabilities...), s.DropCaps)
 	a.InPod = s.AppLeavesPod()

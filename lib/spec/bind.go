@@ -6,7 +6,7 @@ import (
 	"strings"
 )
 
-// Bind shows a path of the host inside the container.
+// Bind makes a path of the host visible inside the container.
 type Bind struct {
 	Host, Container string
 	ReadOnly        bool
@@ -36,7 +36,7 @@ func ParseBind(s string) (b Bind, err error) {
 	return b, err
 }
 
-// Paths is HOST:CONTAINER, escaped as both we and nspawn read it.
+// Paths returns HOST:CONTAINER, escaped in the way that both sdme and nspawn read.
 func (b Bind) Paths() string {
 	escape := strings.NewReplacer(`\`, `\\`, `:`, `\:`).Replace
 	return escape(b.Host) + ":" + escape(b.Container)

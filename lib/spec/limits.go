@@ -11,7 +11,7 @@ import (
 // minDisk is the smallest disk that a new container may have.
 const minDisk = 32 * size.MiB
 
-// Limits is what a container may use. Zero is no limit.
+// Limits says how much a container may use. Zero means no limit.
 type Limits struct {
 	Memory    size.Bytes
 	CPUs      CPUs
@@ -20,7 +20,7 @@ type Limits struct {
 	Disk size.Bytes
 }
 
-// CPUs is a number of processors, which need not be whole.
+// CPUs is a number of CPUs, which need not be whole.
 type CPUs float64
 
 func (c CPUs) String() string { return strconv.FormatFloat(float64(c), 'f', -1, 64) }
@@ -42,7 +42,7 @@ func (l *Limits) fields() []state.Field {
 	}
 }
 
-// Strings gives each limit as it is typed, or empty.
+// Strings returns each limit as a user would type it, or an empty string if it is not set.
 func (l *Limits) Strings() (memory, cpus, weight, disk string) {
 	f := state.File{}
 	f.Store(l.fields()...)

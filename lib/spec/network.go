@@ -29,7 +29,7 @@ func (n *Network) fields() []state.Field {
 	}
 }
 
-// HasLink reports whether nspawn gives the container a link.
+// HasLink reports whether nspawn gives the container a network interface besides its loopback.
 func (n *Network) HasLink() bool { return n.Veth || n.Bridge != "" || n.Zone != "" }
 
 func (n *Network) NeedsNetworkd() bool { return n.HasLink() && n.Bridge == "" }
@@ -54,13 +54,13 @@ func (n *Network) normalize() (err error) {
 	return err
 }
 
-// TranslatedPorts are the ports that nspawn also has the kernel translate, which keeps
-// the client's address. That cannot serve 127.0.0.1, one address or a bridge.
+// TranslatedPorts returns the ports that nspawn also forwards with NAT rules, which preserve the
+// client's address. NAT cannot serve 127.0.0.1, a single address, or the user's own bridge.
 func (n *Network) TranslatedPorts() []network.Port {
 	return slices.DeleteFunc(slices.Clone(n.Ports), func(p network.Port) bool { return p.Address.IsValid() || !n.NeedsNetworkd() })
 }
 
-// PodNames are those that the container and its app are in.
+// PodNames returns the pods that the container and its app are in.
 func (s *Spec) PodNames() []string {
 	return slices.Compact(append(text.List(s.Pod), text.List(s.AppPod)...))
 }

@@ -17,8 +17,8 @@ const DefaultProfile = "sdme-default"
 // Security is how a container is confined beyond what nspawn always does.
 type Security struct {
 	Userns bool
-	// IDs is the container's own range. Chown says that its layers cannot be
-	// idmapped, so that nspawn copies them up with other owners.
+	// IDs is the container's own range of user IDs. Chown says that its layers cannot be idmapped, so
+	// nspawn copies them up and changes their owners.
 	IDs   idmap.Range
 	Chown bool
 
@@ -67,12 +67,12 @@ func (s *Security) normalize() (err error) {
 	return err
 }
 
-// Harden adds the bundle --hardened, or --strict, to a valid Spec. What the Spec
-// says of a capability, a system call or the profile wins.
+// Harden adds the settings of --hardened, or of --strict, to a valid Spec. A capability, system call
+// or profile that the Spec already names takes precedence.
 func (s *Spec) Harden(drops []string, strict bool) {
 	s.Userns, s.NoNewPrivileges, s.Private = true, true, true
 	if strict {
-		drops = caps.Without(caps.All(), caps.Minimal(), []string{"CAP_SYS_ADMIN"}) // systemd cannot do without the last
+		drops = caps.Without(caps.All(), caps.Minimal(), []string{"CAP_SYS_ADMIN"}) // systemd needs CAP_SYS_ADMIN
 		for _, group := range []string{"@cpu-emulation", "@debug", "@obsolete", "@raw-io"} {
 			if !slices.Contains(s.SyscallFilter, group) {
 				s.SyscallFilter = append(s.SyscallFilter, "~"+group)
@@ -101,7 +101,8 @@ func (s *Spec) CheckDHCP() error {
 	return nil
 }
 
-// ContainerDrops is what the whole container lacks. What DHCP needs is taken from its apps alone.
+// ContainerDrops returns the capabilities that are dropped from the whole container. Those that DHCP
+// needs are dropped only from its apps.
 func (s *Spec) ContainerDrops() []string {
 	if s.HasLink() && len(s.AppNames()) > 0 {
 		return caps.Without(s.DropCaps, dhcpCaps)

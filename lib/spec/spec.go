@@ -14,8 +14,8 @@ import (
 	"sdme/lib/unitfile"
 )
 
-// Spec is all that there is to know about a container. It flows one way: from
-// flags, through Validate and the state file, to the nspawn command line.
+// Spec holds all the settings of a container. They flow one way: from flags, through Validate and the
+// state file, to the nspawn command line.
 type Spec struct {
 	Name      string
 	Created   int64 // Unix time
@@ -24,12 +24,13 @@ type Spec struct {
 	Rootfs string
 	// Submounts are the host's mounts that a clone has an overlay for.
 	Submounts []string
-	// Ephemeral containers are removed after one command, so nothing of theirs is synced.
+	// Ephemeral containers are removed when the command that created them ends, so their files are
+	// never synced.
 	Ephemeral bool
 	Enabled   bool
 	Restart   string
 
-	// KeepTmp makes /tmp a folder like any other, for a build.
+	// KeepTmp makes /tmp an ordinary directory instead of a tmpfs, for a build.
 	KeepTmp    bool
 	OpaqueDirs []string
 	Masked     []string
@@ -116,7 +117,7 @@ func (s *Spec) Normalize() (err error) {
 		return fmt.Errorf("restart policy %q is neither no nor on-failure", s.Restart)
 	}
 	if s.AppPod != "" && s.Pod == "" && (s.Userns || len(s.Ports) > 0) {
-		s.Pod = s.AppPod // no user namespace can join the pod later, and ports lead to the container
+		s.Pod = s.AppPod // an app in a user namespace cannot join the pod later, and ports lead to the container
 	} else if s.AppPod != "" && s.Pod != s.AppPod && s.Userns {
 		return fmt.Errorf("in a user namespace, the app cannot leave its container's pod %s", s.Pod)
 	}

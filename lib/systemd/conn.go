@@ -26,8 +26,8 @@ const (
 // Conn is a connection to a system bus.
 type Conn struct{ bus *dbus.Conn }
 
-// Dial connects to the system bus of the machine at root. Its root user is uid
-// to us, which is not 0 in a user namespace.
+// Dial connects to the system bus of the machine at root. uid is the host's ID for that machine's root
+// user, which is not 0 in a user namespace.
 func Dial(ctx context.Context, root *tree.Root, uid int) (*Conn, error) {
 	handle, err := root.Open("/run/dbus/system_bus_socket", unix.O_PATH)
 	if err != nil {
@@ -105,13 +105,13 @@ func (c *Conn) ForgetMachine(ctx context.Context, name string) error {
 	return unlessGone(c.bus.Object(machined, "/org/freedesktop/machine1").CallWithContext(ctx, machined+".Manager.UnregisterMachine", 0, name).Err)
 }
 
-// ReconfigureLink has systemd-networkd set a link up anew.
+// ReconfigureLink tells systemd-networkd to configure an interface again.
 func (c *Conn) ReconfigureLink(ctx context.Context, index int) error {
 	const networkd = "org.freedesktop.network1"
 	return c.bus.Object(networkd, "/org/freedesktop/network1").CallWithContext(ctx, networkd+".Manager.ReconfigureLink", dbus.FlagNoAutoStart, int32(index)).Err
 }
 
-// unitPath is where a unit is on the bus. Asking there loads it.
+// unitPath returns a unit's object path on the bus. Accessing that path loads the unit.
 func unitPath(unit string) dbus.ObjectPath {
 	var path strings.Builder
 	for i, b := range []byte(unit) {

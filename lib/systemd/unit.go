@@ -36,7 +36,7 @@ func (c *Conn) Unit(ctx context.Context, name string) (Unit, error) {
 	return units[0], nil
 }
 
-// Refresh reloads the manager, but only if its idea of a unit is out of date.
+// Refresh reloads the manager, but only if its copy of a unit is out of date.
 func (c *Conn) Refresh(ctx context.Context, unit string) error {
 	var stale bool
 	var load string
@@ -52,7 +52,7 @@ func (c *Conn) Refresh(ctx context.Context, unit string) error {
 	return nil
 }
 
-// Forget is for a unit whose files are gone. It reloads the manager if a target still holds on to the unit.
+// Forget reloads the manager if a target still refers to a unit whose files have been removed.
 func (c *Conn) Forget(ctx context.Context, name string) error {
 	unit, err := c.Unit(ctx, name)
 	if err != nil || unit.Load == "" {

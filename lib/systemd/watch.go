@@ -15,8 +15,8 @@ var ErrDisconnected = errors.New("the connection to systemd was lost")
 
 var errWaitOver = errors.New("the wait is over")
 
-// Watch follows one unit by its signals. It begins before the unit is acted on,
-// so that none is missed.
+// Watch follows one unit through its D-Bus signals. Create it before acting on the unit, so that no
+// signal is missed.
 type Watch struct {
 	conn    *Conn
 	unit    string
@@ -76,8 +76,8 @@ func (w *Watch) Until(ctx context.Context, done func(Unit) bool) (Unit, error) {
 	return w.until(ctx, ctx, done)
 }
 
-// Within is Until for a short while, after which it returns the unit as it is. A slow
-// answer from systemd is waited for, so the unit is always a true one.
+// Within is like Until, but returns the unit as it is after a timeout. A slow answer from systemd is
+// still waited for, so the result is always the unit's real state.
 func (w *Watch) Within(ctx context.Context, timeout time.Duration, done func(Unit) bool) (Unit, error) {
 	waiting, cancel := context.WithTimeoutCause(ctx, timeout, errWaitOver)
 	defer cancel()
@@ -140,7 +140,7 @@ func (w *Watch) Exit(ctx context.Context) (int, error) {
 	}
 }
 
-// StartAndWait starts a unit, and returns it once that is over, for better or worse.
+// StartAndWait starts a unit, and returns its state once the start job has finished or failed.
 func (c *Conn) StartAndWait(ctx context.Context, unit string) (Unit, error) {
 	w := c.Watch(unit)
 	defer w.Close()

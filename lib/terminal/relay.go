@@ -14,7 +14,8 @@ import (
 	"sdme/lib/tree"
 )
 
-// Streams are the streams that a command's are relayed to and from. A nil In is empty.
+// Streams are the streams that a command's input and output are relayed from and to. A nil In means no
+// input.
 type Streams struct {
 	In       io.Reader
 	Out, Err io.Writer
@@ -39,8 +40,8 @@ type Relay struct {
 	undo    []func()
 }
 
-// NewRelay makes the command's streams. With a root, they are a terminal from
-// that root's /dev/pts, which the given user ID owns.
+// NewRelay creates the command's streams. If a root is given, they are a terminal from that root's
+// /dev/pts, owned by the given user ID. Otherwise they are pipes.
 func NewRelay(streams Streams, root *tree.Root, owner int) (r *Relay, err error) {
 	r = &Relay{streams: streams, outputs: map[*os.File]io.Writer{}}
 	if root != nil {
@@ -57,7 +58,8 @@ func NewRelay(streams Streams, root *tree.Root, owner int) (r *Relay, err error)
 		}
 		r.Files[2] = r.Files[1]
 	}
-	// One pipe for both keeps their order. Two keep them apart.
+	// If stdout and stderr are the same file, one pipe for both keeps their order. Otherwise each gets
+	// its own.
 	if err == nil && !same(streams.Out, streams.Err) && (root == nil || !isTerminal(streams.Err)) {
 		r.Files[2], err = r.output(streams.Err)
 	}
@@ -83,8 +85,8 @@ func same(a, b io.Writer) bool {
 	return err1 == nil && err2 == nil && os.SameFile(x, y)
 }
 
-// pipe returns our end, which takes deadlines, and the command's, which blocks.
-// Any user may reopen it, so that /dev/stdout works.
+// pipe returns our end, which supports deadlines, and the command's end, which blocks. Any user may
+// reopen the pipe, so that /dev/stdout works.
 func pipe(theirs int) (*os.File, *os.File, error) {
 	var fds [2]int
 	if err := unix.Pipe2(fds[:], unix.O_CLOEXEC); err != nil {
@@ -108,7 +110,7 @@ func (r *Relay) Start() error {
 		return nil
 	}
 	r.started = true
-	// With this, a reader of ours that has gone gives an error and not a signal.
+	// This turns SIGPIPE into a write error when whoever reads our output has exited.
 	broken := make(chan os.Signal, 1)
 	signal.Notify(broken, unix.SIGPIPE)
 	r.undo = append(r.undo, func() { signal.Stop(broken) })
@@ -135,13 +137,13 @@ func (r *Relay) feed() {
 	if !r.tty {
 		r.input.Close()
 	} else {
-		_, _ = r.input.WriteString("\x04\x04") // how a terminal says EOF, even in mid-line
+		_, _ = r.input.WriteString("\x04\x04") // this signals EOF on a terminal, even in the middle of a line
 	}
 }
 
 // drain copies until the command's end is closed, or until Close finds it empty.
 func (r *Relay) drain(from *os.File, to io.Writer) {
-	// When our reader has gone, this gives the command its SIGPIPE.
+	// If whoever reads our output has exited, this gives the command its SIGPIPE.
 	defer from.Close()
 	const linger = 200 * time.Millisecond
 	buf := make([]byte, 128<<10)

@@ -73,7 +73,7 @@ func openPTY(root *tree.Root, owner int) (*pty, error) {
 	return p, nil
 }
 
-// follow keeps the window size that of our terminal, until stop is called.
+// follow copies our terminal's window size whenever it changes, until stop is called.
 func (p *pty) follow() (stop func()) {
 	resize := func() {
 		size := &unix.Winsize{Row: 24, Col: 80}

@@ -40,7 +40,7 @@ func Must(t Reporter, err error) {
 	}
 }
 
-// File is all that can be seen of one path.
+// File describes everything that can be observed about one path.
 type File struct {
 	Mode, UID, GID uint32
 	Mtime          int64

@@ -68,7 +68,7 @@ func Decode(data []byte) (string, error) {
 	return strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n", "\r", "\n").Replace(s), nil
 }
 
-// utf16Order recognises UTF-16 by its mark, or by a first character that is ASCII.
+// utf16Order recognizes UTF-16 by its mark, or by a first character that is ASCII.
 func utf16Order(data []byte) binary.ByteOrder {
 	switch {
 	case len(data) < 2:

@@ -2,7 +2,7 @@ package text
 
 import "strings"
 
-// Nearest returns the choice that word is most likely a slip for, or "".
+// Nearest returns the choice that word is most likely a typo for, or "" if none is close.
 func Nearest(word string, choices []string) string {
 	best, least := "", min(len(word)/4+1, 3)+1
 	for _, choice := range choices {
@@ -17,7 +17,7 @@ func Nearest(word string, choices []string) string {
 	return best
 }
 
-// distance counts insertions, deletions, replacements and swaps of neighbours.
+// distance counts insertions, deletions, replacements and swaps of neighbors.
 func distance(a, b string) int {
 	older, last, row := make([]int, len(b)+1), make([]int, len(b)+1), make([]int, len(b)+1)
 	for j := range last {

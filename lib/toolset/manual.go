@@ -2,13 +2,13 @@ package toolset
 
 import "strings"
 
-// The questions that every tool answers, besides SummaryFlag.
+// Every tool answers these flags, and SummaryFlag.
 const (
 	// ManFlag asks for its man page.
 	ManFlag = "--sdme-man"
 	// CompleteFlag is followed by the words so far, of which the last is to be completed.
 	CompleteFlag = "--sdme-complete"
-	// CompleteFiles is the line of an answer that has the shell offer files too.
+	// CompleteFiles is the line of output that tells the shell to complete file names too.
 	CompleteFiles = ":files"
 )
 

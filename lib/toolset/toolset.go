@@ -12,14 +12,14 @@ import (
 // Version is the release that every tool reports. Only the linker changes it.
 var Version = "0.1.0"
 
-// SummaryFlag asks a tool for its line in the help. Plumbing answers with nothing.
+// SummaryFlag asks a tool for its line in the help. A tool that only units run prints nothing.
 const SummaryFlag = "--sdme-summary"
 
 const prefix = "sdme-"
 
-// folders lists where tools may be, in order. Relative PATH entries are left
-// out, so that root never runs what lies in the working directory.
-func folders() []string {
+// searchDirs lists the directories in which to look for tools, in order. Relative PATH entries are left
+// out, so that root never runs a file from the working directory.
+func searchDirs() []string {
 	var dirs []string
 	for _, dir := range filepath.SplitList(os.Getenv("SDME_EXEC_PATH")) {
 		if abs, err := filepath.Abs(dir); err == nil && dir != "" {
@@ -42,7 +42,7 @@ func Find(verb string) (string, bool) {
 	if verb == "" || strings.Contains(verb, "/") {
 		return "", false
 	}
-	for _, dir := range folders() {
+	for _, dir := range searchDirs() {
 		path := filepath.Join(dir, prefix+verb)
 		if info, err := os.Stat(path); err == nil && info.Mode().IsRegular() && info.Mode()&0o111 != 0 {
 			return path, true
@@ -54,8 +54,8 @@ func Find(verb string) (string, bool) {
 // Verbs lists the installed verbs in order, plumbing included.
 func Verbs() []string {
 	var verbs []string
-	for _, dir := range folders() {
-		entries, _ := os.ReadDir(dir) // PATH often names folders that are not there
+	for _, dir := range searchDirs() {
+		entries, _ := os.ReadDir(dir) // PATH often names directories that are not there
 		for _, entry := range entries {
 			if verb, ok := strings.CutPrefix(entry.Name(), prefix); ok {
 				if _, ok := Find(verb); ok {
@@ -68,12 +68,12 @@ func Verbs() []string {
 	return slices.Compact(verbs)
 }
 
-// packages has the tools that are not in the core package, sdme-core, each under its package's name.
+// packages maps each tool that is not in the package sdme-core to the name of its package.
 var packages = map[string]string{
 	"fs": "fs", "diff": "diff", "pod": "pod", "kube": "kube", "probe": "kube", "vm": "vm", "upgrade": "upgrade",
 }
 
-// core is the rest.
+// core lists the tools of sdme-core.
 const core = " agent config cp create disable doctor enable exec host join logs mount new prune ps restart rm set start stop "
 
 // Package names the package that has a tool, or is empty if the tool is not one of sdme's own.
@@ -91,8 +91,8 @@ func HowToInstall(verb string) string {
 	return "install the package " + Package(verb) + ", or in a checkout run: sudo make install VERBS=" + verb
 }
 
-// Answer does what every tool does, for plumbing that is too small for package cli: it
-// prints its version, its help or an empty summary. It reports whether args asked for one.
+// Answer prints the version, the help or an empty summary if args ask for one, and reports whether
+// they did. It is for the helpers that run inside containers, and do not use package cli.
 func Answer(args []string, help string) bool {
 	answer, asked := map[string]string{"--version": "sdme " + Version + "\n", SummaryFlag: "\n", "--help": help, "-h": help}[strings.Join(args, " ")]
 	os.Stdout.WriteString(answer) //nolint:errcheck // there is nobody to tell

@@ -16,7 +16,8 @@ const (
 	blockSize = 4096
 	// After each flushEvery bytes, writeback is started and free space is checked.
 	flushEvery = 16 << 20
-	// keepFree is what a write leaves to the host, so that a bomb cannot fill its disk.
+	// keepFree is the free space that a write leaves for the host, so that a decompression bomb cannot
+	// fill its disk.
 	keepFree = 256 << 20
 )
 
@@ -39,7 +40,8 @@ func (d *disk) wrote(n int) error {
 	}
 	d.unflushed = 0
 	if d.eager && d.busy.CompareAndSwap(false, true) {
-		// A descriptor hears of a failed write once, so the final sync must have another.
+		// A write error is reported only once for each descriptor, so this must not use the one that
+		// the final sync uses.
 		if own, err := d.root.Open("/", unix.O_RDONLY|unix.O_DIRECTORY); err == nil {
 			d.flushing.Go(func() {
 				_ = unix.Syncfs(int(own.Fd()))
@@ -54,7 +56,7 @@ func (d *disk) wrote(n int) error {
 	return nil
 }
 
-// hasRoom reports whether some bytes would leave the host its share of blocks and of inodes.
+// hasRoom reports whether writing some bytes would leave the host its reserve of blocks and inodes.
 func (d *disk) hasRoom(bytes int64) bool {
 	var fs unix.Statfs_t
 	if unix.Fstatfs(int(d.root.dir.Fd()), &fs) != nil || fs.Blocks == 0 {
@@ -64,7 +66,7 @@ func (d *disk) hasRoom(bytes int64) bool {
 	return fs.Bavail >= uint64(bytes)/block+min(keepFree/block, fs.Blocks/50) && fs.Ffree >= min(keepFree/blockSize, fs.Files/50)
 }
 
-// count takes note of an entry. Even an empty one takes an inode.
+// count checks for free space at intervals. Even an empty file uses an inode.
 func (d *disk) count() error {
 	if d.entries++; d.entries%128 == 0 && !d.hasRoom(0) {
 		return fmt.Errorf("stopped before the disk is full: %w", unix.ENOSPC)
@@ -152,7 +154,8 @@ func (d *disk) stream(fd int, offset int64, content io.Reader, sparse bool) (int
 	}
 }
 
-// readFull is io.ReadFull, but keeps the end of the data apart from a reader's own ErrUnexpectedEOF.
+// readFull is like io.ReadFull, but distinguishes the end of the data from a reader's own
+// ErrUnexpectedEOF.
 func readFull(r io.Reader, buf []byte) (n int, err error) {
 	for n < len(buf) && err == nil {
 		var more int
@@ -162,7 +165,8 @@ func readFull(r io.Reader, buf []byte) (n int, err error) {
 	return n, err
 }
 
-// leadingRun measures the blocks at the start of data that are all zeros, or all not.
+// leadingRun returns the length of the blocks at the start of data that are either all zero or all
+// non-zero.
 func leadingRun(data []byte) (n int, hole bool) {
 	var zeros [blockSize]byte
 	for n < len(data) {
@@ -201,7 +205,7 @@ func Extents(f *os.File, e *Entry) iter.Seq2[int64, int64] {
 func Spool(f *os.File, offset int64, content io.Reader) (end int64, err error) {
 	d := disk{root: &Root{f}, buffer: make([]byte, 1<<20)}
 	end, err = d.stream(int(f.Fd()), offset, content, true)
-	if errno, bare := err.(unix.Errno); bare { //nolint:errorlint // a wrapped one has its path already
+	if errno, bare := err.(unix.Errno); bare { //nolint:errorlint // a wrapped error has its path already
 		err = pathError("write", f.Name(), errno)
 	}
 	return end, err

@@ -8,16 +8,16 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// StartWriteback is for a new tree that is synced at its end. Writeback starts along the
-// way, and files are filled on another thread while the next ones are made.
+// StartWriteback makes the writer start writeback as it goes, and fill files on another thread while
+// it creates the next ones. It is for a new tree that is synced at the end.
 func (w *Writer) StartWriteback() {
 	w.disk.eager = true
 	w.later = &copier{jobs: make(chan copyJob, 64), done: make(chan struct{})}
 	go w.later.run(w)
 }
 
-// copier fills open files from open files. Names are not its business, so the
-// order in which they come and go stays exact. Nil takes no work.
+// copier copies content between open files in the background. It never creates or removes a name, so
+// those still change in order. A nil copier accepts no work.
 type copier struct {
 	jobs    chan copyJob
 	done    chan struct{}
@@ -31,10 +31,10 @@ type copyJob struct {
 	entry    *Entry
 }
 
-// take reports whether it has taken fd over.
+// take queues a copy, and reports whether it did. If so, the copier closes fd.
 func (c *copier) take(fd int, e *Entry, content io.Reader) bool {
 	source, isFile := content.(*os.File)
-	// After a failure the writer does the work, and so meets the cause itself.
+	// After a failure the writer copies the file itself, and so gets the error directly.
 	if c == nil || !isFile || len(e.Xattrs) > 0 || c.closed || c.failed.Load() {
 		return false
 	}

@@ -8,7 +8,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// MkdirAll makes a folder and its parents, with mode 0755 whatever the umask.
+// MkdirAll creates a directory and its parents, with mode 0755 whatever the umask.
 func (r *Root) MkdirAll(name string) error {
 	fd, err := r.ensureDir(name)
 	if err == nil {
@@ -17,14 +17,14 @@ func (r *Root) MkdirAll(name string) error {
 	return err
 }
 
-// ensureDir opens a folder, and first makes it if it is missing.
+// ensureDir opens a directory, and first makes it if it is missing.
 func (r *Root) ensureDir(name string) (int, error) {
 	const flags = unix.O_RDONLY | unix.O_DIRECTORY
 	fd, err := r.open(name, flags)
 	if !errors.Is(err, unix.ENOENT) {
 		return fd, err
 	}
-	// A dangling symlink on the way says where the folder belongs.
+	// A dangling symlink on the way says where the directory belongs.
 	if name, err = r.Resolve(name); err != nil {
 		return -1, err
 	}
@@ -48,8 +48,8 @@ func (r *Root) ensureDir(name string) (int, error) {
 	return fd, err
 }
 
-// replace removes the last element of name, never following it, and has create
-// put something else there.
+// replace removes the last element of name without following it, and calls create to put something
+// else there.
 func (r *Root) replace(name string, create func(dir int, base string) error) error {
 	dir, err := r.ensureDir(path.Dir(name))
 	if err != nil {
@@ -95,7 +95,7 @@ func (r *Root) RemoveAll(name string) error {
 // Sync makes all that was written to the root's filesystem durable.
 func (r *Root) Sync() error { return pathError("sync", r.dir.Name(), unix.Syncfs(int(r.dir.Fd()))) }
 
-// Overwrite gives a regular file another content, and keeps its inode.
+// Overwrite replaces the content of a regular file, and keeps its inode.
 func (r *Root) Overwrite(name string, data []byte) error {
 	old, err := r.OpenRegular(name)
 	if err != nil {

@@ -10,16 +10,17 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Edits changes a tree on its way to a sink. The keys are paths without symlinks.
+// Edits describes changes that are applied to a tree while it is walked. The keys are paths without
+// symlinks.
 type Edits map[string]Edit
 
-// Edit is what takes the place of a path. Without an Entry, nothing does.
+// Edit is the replacement for a path. An Edit with no Entry removes the path.
 type Edit struct {
 	Entry   *Entry
 	Content []byte
 }
 
-// FileEdit is a new regular file of root's.
+// FileEdit returns a new regular file that root owns.
 func FileEdit(content string, mode uint32) Edit {
 	return Edit{&Entry{Mode: unix.S_IFREG | mode, Mtime: time.Now()}, []byte(content)}
 }
@@ -29,7 +30,7 @@ func SymlinkEdit(target string) Edit {
 	return Edit{Entry: &Entry{Mode: unix.S_IFLNK | 0o777, Target: target, Mtime: time.Now()}}
 }
 
-// WalkEdited gives sink all of a root, as the edits would leave it.
+// WalkEdited passes every entry of a root to sink, with the edits applied.
 func (w Walker) WalkEdited(ctx context.Context, root *Root, edits Edits, sink Sink) error {
 	skip := w.Skip
 	w.Skip = func(path string, st *unix.Stat_t) bool {

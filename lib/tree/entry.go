@@ -7,7 +7,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Entry is one name in a tree, with all that there is to say about it but its content.
+// Entry describes one name in a tree, except for its content.
 type Entry struct {
 	Path string
 	// Mode has the type and the permissions, as in stat(2).
@@ -21,18 +21,18 @@ type Entry struct {
 	// Target is where a symlink points, and Device the number of a device.
 	Target string
 	Device uint64
-	// LinkTo makes this a hard link to an earlier path. The rest then describes that.
+	// LinkTo makes this a hard link to an earlier path. The other fields then describe that file.
 	LinkTo string
 }
 
 // Type is one of the unix.S_IF constants.
 func (e *Entry) Type() uint32 { return e.Mode & unix.S_IFMT }
 
-// IsDir reports whether the entry is a folder.
+// IsDir reports whether the entry is a directory.
 func (e *Entry) IsDir() bool { return e.Type() == unix.S_IFDIR }
 
-// Sink takes the entries of a tree, parents first. Content is that of a regular
-// file, and is an *os.File where there is one.
+// Sink receives the entries of a tree, parents first. content is the content of a regular file. It is
+// an *os.File if the source is a real file.
 type Sink func(e *Entry, content io.Reader) error
 
 func entryOf(path string, st *unix.Stat_t) *Entry {
@@ -46,5 +46,5 @@ func entryOf(path string, st *unix.Stat_t) *Entry {
 	return e
 }
 
-// Discard is the Sink that takes no notice.
+// Discard is a Sink that does nothing.
 func Discard(*Entry, io.Reader) error { return nil }

@@ -6,7 +6,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// NextLayer makes all that is written so far a lower layer, which Hide can remove.
+// NextLayer turns everything written so far into a lower layer, from which Hide can remove files.
 func (w *Writer) NextLayer() { w.fresh = map[string]bool{} }
 
 func (w *Writer) markFresh(real string) {
@@ -26,8 +26,8 @@ func (w *Writer) Hide(name string) error {
 	return w.hide(path.Join(dir, path.Base(name)))
 }
 
-// HideBelow is Hide for all that is in a folder. If a lower layer has a symlink
-// there, the folder replaces it, and what it points to is not touched.
+// HideBelow is Hide for all that is in a directory. If a lower layer has a symlink
+// there, the directory replaces it, and what it points to is not touched.
 func (w *Writer) HideBelow(name string) error {
 	name = path.Clean("/" + name)
 	dir, err := w.root.Resolve(path.Dir(name))

@@ -36,7 +36,7 @@ func removeAt(dir int, name string) error {
 	return removeEntry(dir, name, -1, 0)
 }
 
-// removeEntry removes one name. Top is the outermost folder being removed.
+// removeEntry removes one name. Top is the outermost directory being removed.
 func removeEntry(dir int, name string, top, depth int) error {
 	unlink := func(flags int) error {
 		return despiteImmutable(dir, name, depth > 0, func() error { return unix.Unlinkat(dir, name, flags) })
@@ -45,7 +45,7 @@ func removeEntry(dir int, name string, top, depth int) error {
 	switch {
 	case err != unix.EISDIR:
 	case depth >= maxOpenDepth:
-		// What lies too deep moves to the top, where a later pass finds it.
+		// A directory that is too deep is moved to the top, where a later pass removes it.
 		err = despiteImmutable(dir, name, true, func() error { return unix.Renameat(dir, name, top, "deep-"+fmt.Sprint(rand.Uint64())) })
 	default:
 		for err = unlink(unix.AT_REMOVEDIR); err == unix.ENOTEMPTY; err = unlink(unix.AT_REMOVEDIR) {
@@ -88,7 +88,7 @@ func empty(parent int, name string, top, depth int) error {
 		return err
 	}
 	if len(names) == 0 {
-		// Without this, a folder with entries that cannot be listed would be tried forever.
+		// Without this, a directory with entries that cannot be listed would be tried forever.
 		if unix.Unlinkat(parent, name, unix.AT_REMOVEDIR) == unix.ENOTEMPTY {
 			return pathError("remove", name, unix.ENOTEMPTY)
 		}
@@ -104,8 +104,8 @@ func empty(parent int, name string, top, depth int) error {
 	return nil
 }
 
-// despiteImmutable runs op, and once more without the immutable and append-only
-// flags if they were in the way. The parent loses them only if it goes too.
+// despiteImmutable runs op. If that is not permitted, it clears the immutable and append-only flags
+// and runs op again. The parent's flags are cleared only if it is being removed too.
 func despiteImmutable(dir int, name string, parentToo bool, op func() error) error {
 	if err := op(); err != unix.EPERM {
 		return err

@@ -1,5 +1,5 @@
-// Package tree reads and writes file trees that are not to be trusted. Every
-// path resolves inside a Root, as it would for a process chrooted there.
+// Package tree reads and writes untrusted file trees. Every path is resolved inside a Root, as it
+// would be for a process chrooted there.
 package tree
 
 import (
@@ -16,10 +16,10 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Root is an open folder that paths cannot leave.
+// Root is an open directory that paths cannot leave.
 type Root struct{ dir *os.File }
 
-// OpenRoot opens a folder. The path to it is trusted.
+// OpenRoot opens a directory. The path to it is trusted.
 func OpenRoot(dir string) (*Root, error) {
 	f, err := os.OpenFile(dir, os.O_RDONLY|unix.O_DIRECTORY, 0)
 	if err != nil {
@@ -28,10 +28,10 @@ func OpenRoot(dir string) (*Root, error) {
 	return &Root{f}, nil
 }
 
-// NewRoot takes over an open folder.
+// NewRoot takes over an open directory.
 func NewRoot(dir *os.File) *Root { return &Root{dir} }
 
-// Close releases the folder.
+// Close releases the directory.
 func (r *Root) Close() error { return r.dir.Close() }
 
 // Path names the root for this process, for as long as it is open.
@@ -55,7 +55,7 @@ func (r *Root) open(name string, flags int) (int, error) {
 }
 
 func openIn(root int, name string, flags int, resolve uint64) (int, error) {
-	// A path too long for the kernel is taken in parts, each confined to the last.
+	// A path that is too long for the kernel is opened in parts, each confined to the part before it.
 	if cut := strings.LastIndexByte(name[:min(len(name), unix.PathMax-1)], '/'); len(name) >= unix.PathMax && cut > 0 {
 		part, err := openIn(root, name[:cut], unix.O_PATH|unix.O_DIRECTORY, resolve)
 		if err != nil {
@@ -66,7 +66,8 @@ func openIn(root int, name string, flags int, resolve uint64) (int, error) {
 	}
 	how := unix.OpenHow{Flags: uint64(flags | unix.O_CLOEXEC), Resolve: unix.RESOLVE_IN_ROOT | resolve}
 	for attempt := 0; ; attempt++ {
-		// The kernel gives up on ".." whenever anything is renamed or mounted meanwhile.
+		// The kernel returns EAGAIN for ".." whenever anything is renamed or mounted during the
+		// lookup.
 		fd, err := unix.Openat2(root, name, &how)
 		if (err != unix.EAGAIN && err != unix.EINTR) || attempt > 10000 {
 			return fd, err
@@ -83,7 +84,7 @@ func (r *Root) Open(name string, flags int) (*os.File, error) {
 	return os.NewFile(uintptr(fd), name), nil
 }
 
-// Sub opens a folder as a root of its own.
+// Sub opens a directory as a root of its own.
 func (r *Root) Sub(name string) (*Root, error) {
 	dir, err := r.Open(name, unix.O_RDONLY|unix.O_DIRECTORY)
 	if err != nil {
@@ -113,14 +114,14 @@ func (r *Root) Exists(name string) bool {
 	return err == nil
 }
 
-// IsDir reports whether a path leads to a folder.
+// IsDir reports whether a path leads to a directory.
 func (r *Root) IsDir(name string) bool {
 	st, err := r.Stat(name)
 	return err == nil && st.Mode&unix.S_IFMT == unix.S_IFDIR
 }
 
-// OpenRegular opens a regular file for reading. It looks before it opens, since
-// opening a FIFO blocks and opening a device can act on the host.
+// OpenRegular opens a regular file for reading. It checks the type first, because opening a FIFO
+// blocks, and opening a device can act on the host.
 func (r *Root) OpenRegular(name string) (*os.File, error) {
 	fd, err := r.open(name, unix.O_PATH)
 	if err != nil {
@@ -159,7 +160,7 @@ func (r *Root) ReadFile(name string, limit int64) ([]byte, error) {
 	return data, err
 }
 
-// ReadDir lists the names in a folder, in no particular order.
+// ReadDir lists the names in a directory, in no particular order.
 func (r *Root) ReadDir(name string) ([]string, error) {
 	dir, err := r.Open(name, unix.O_RDONLY|unix.O_DIRECTORY)
 	if err != nil {
@@ -186,8 +187,8 @@ func readlink(dir int, name string) (string, error) {
 	return string(buf[:max(n, 0)]), err
 }
 
-// Resolve returns the absolute path within the root, free of symlinks, that name
-// leads to or would lead to once it is made.
+// Resolve returns the absolute path within the root, with no symlinks, that name refers to, or would
+// refer to once it is created.
 func (r *Root) Resolve(name string) (string, error) {
 	const maxLinks = 40
 	done, todo := "/", strings.Split(name, "/")
@@ -215,7 +216,7 @@ func Within(p, dir string) bool {
 	return p == dir || dir == "/" || strings.HasPrefix(p, dir+"/")
 }
 
-// Absent reports whether err says that a path leads nowhere.
+// Absent reports whether err says that a path does not exist.
 func Absent(err error) bool {
 	return errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ENOTDIR)
 }

@@ -11,8 +11,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Walker reads a tree. It holds descriptors and follows no symlink, so a tree
-// that changes under it cannot lead it astray.
+// Walker reads a tree. It holds descriptors and follows no symlink, so changes to the tree during the
+// walk cannot lead it outside.
 type Walker struct {
 	// Skip leaves a path out, with all below it.
 	Skip func(path string, st *unix.Stat_t) bool
@@ -26,8 +26,8 @@ type Walker struct {
 	links map[[2]uint64]string
 }
 
-// Walk gives sink the path from, and all below it, in sorted order. In the
-// entries, from is called as. A sink may return fs.SkipDir for a folder.
+// Walk passes the path from, and everything below it, to sink in sorted order. In the entries' paths,
+// from is replaced by as. A sink may return fs.SkipDir for a directory.
 func (w Walker) Walk(ctx context.Context, root *Root, from, as string, sink Sink) error {
 	w.ctx, w.sink, w.links = ctx, sink, map[[2]uint64]string{}
 	handle, err := root.open(from, unix.O_PATH|unix.O_NOFOLLOW)
@@ -107,14 +107,14 @@ func (w *Walker) descend(dir *os.File, name string, device uint64) error {
 	return nil
 }
 
-// describe adds to an entry what stat does not know. It returns a regular file
-// or folder open, and nil for the rest.
+// describe adds the link target and the extended attributes to an entry. It returns the open file for
+// a regular file or directory, and nil for other types.
 func describe(handle int, e *Entry) (f *os.File, err error) {
 	if e.Type() != unix.S_IFREG && !e.IsDir() {
 		if e.Type() == unix.S_IFLNK {
 			e.Target, err = readlink(handle, "")
 		}
-		// The path of a handle leads to a symlink itself, and no further.
+		// The /proc path of an O_PATH descriptor refers to a symlink itself, and not to its target.
 		if self := fdPath(handle); err == nil {
 			e.Xattrs, err = readXattrs(self, func(buf []byte) (int, error) { return unix.Listxattr(self, buf) }, unix.Getxattr)
 		}
@@ -152,7 +152,7 @@ func (r *Root) Entry(name string) (*Entry, error) {
 	return e, err
 }
 
-// isVirtual recognises the kernel's own filesystems, whose files are no data.
+// isVirtual recognizes the kernel's own filesystems, whose files are not stored data.
 func isVirtual(fd int) bool {
 	var st unix.Statfs_t
 	return unix.Fstatfs(fd, &st) == nil && slices.Contains([]uint32{

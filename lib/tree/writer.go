@@ -15,8 +15,8 @@ import (
 	"sdme/lib/text"
 )
 
-// Writer makes entries into files under a root, exactly, whatever their paths
-// and the symlinks among them say.
+// Writer creates files from entries under a root. It never writes outside the root, whatever their
+// paths and symlinks say.
 type Writer struct {
 	// ReplaceAtomically is for writing into a tree that is in use. A file is replaced only once its
 	// new version is complete, a directory is never replaced, a symlink to a directory counts as that
@@ -31,9 +31,9 @@ type Writer struct {
 	Bytes int64
 	Lost  map[string]bool
 
-	root    *Root
-	folders *folder
-	// The folder of the last entry: as it was named, without symlinks, and open.
+	root        *Root
+	pendingDirs *pendingDir
+	// The directory of the last entry: as it was named, without symlinks, and open.
 	dirName, dirPath string
 	dir              int
 	// fresh holds the paths of this layer, if there are layers below it.
@@ -42,23 +42,23 @@ type Writer struct {
 	later *copier
 }
 
-// folder holds attributes that wait for the end: until then, writing inside
-// would change its time, and its files would inherit its group and ACL.
-type folder struct {
+// pendingDir holds the attributes of a directory until Finish sets them. If they were set earlier, writing
+// inside would change its time, and its files would inherit its group and ACL.
+type pendingDir struct {
 	entry    *Entry
-	children map[string]*folder
+	children map[string]*pendingDir
 }
 
-func (f *folder) find(real string, create bool) *folder {
+func (f *pendingDir) find(real string, create bool) *pendingDir {
 	for name := range strings.SplitSeq(real, "/") {
 		if name == "" || f == nil {
 			continue
 		}
 		if create && f.children[name] == nil {
 			if f.children == nil {
-				f.children = map[string]*folder{}
+				f.children = map[string]*pendingDir{}
 			}
-			f.children[strings.Clone(name)] = &folder{}
+			f.children[strings.Clone(name)] = &pendingDir{}
 		}
 		f = f.children[name]
 	}
@@ -67,7 +67,7 @@ func (f *folder) find(real string, create bool) *folder {
 
 // NewWriter starts to write under root. Finish ends that, and Close releases it.
 func NewWriter(root *Root) *Writer {
-	return &Writer{root: root, folders: &folder{}, dir: -1, Lost: map[string]bool{}, disk: disk{root: root}}
+	return &Writer{root: root, pendingDirs: &pendingDir{}, dir: -1, Lost: map[string]bool{}, disk: disk{root: root}}
 }
 
 func (w *Writer) atomic() bool { return w.ReplaceAtomically || w.Gentle }
@@ -86,7 +86,7 @@ func (w *Writer) leave() {
 	w.dir, w.dirName = -1, ""
 }
 
-// enter opens an entry's folder, and makes it if the archive has left it out.
+// enter opens an entry's directory, and makes it if the archive has left it out.
 func (w *Writer) enter(name string) error {
 	if name == w.dirName {
 		return nil
@@ -111,9 +111,9 @@ func (w *Writer) Add(e *Entry, content io.Reader) error {
 	name := path.Clean("/" + e.Path)
 	if name == "/" {
 		if !e.IsDir() {
-			return pathError("write", e.Path, errors.New("the root must be a folder"))
+			return pathError("write", e.Path, errors.New("the root must be a pendingDir"))
 		} else if !w.atomic() {
-			w.folders.entry = e
+			w.pendingDirs.entry = e
 		}
 		return nil
 	}
@@ -142,7 +142,7 @@ func (w *Writer) Add(e *Entry, content io.Reader) error {
 			err = nil
 		}
 	}
-	if errno, bare := err.(unix.Errno); bare { //nolint:errorlint // a wrapped one has its path already
+	if errno, bare := err.(unix.Errno); bare { //nolint:errorlint // a wrapped error has its path already
 		return pathError("write", name, errno)
 	}
 	return err
@@ -166,15 +166,15 @@ func (w *Writer) addDirectory(e *Entry, base, real string) error {
 		}
 	}
 	if err == nil {
-		w.folders.find(real, true).entry = e
+		w.pendingDirs.find(real, true).entry = e
 	}
 	return err
 }
 
 func (w *Writer) addAtomically(e *Entry, base string, content io.Reader) error {
 	temporary := fmt.Sprintf(".sdme-%x", rand.Uint64())
-	// A rename between two names of one file leaves both, so this always runs.
-	defer unix.Unlinkat(w.dir, temporary, 0) //nolint:errcheck // mostly it is gone
+	// Renaming one hard link onto another of the same file leaves both, so this always runs.
+	defer unix.Unlinkat(w.dir, temporary, 0) //nolint:errcheck // usually it has been renamed
 	if err := w.create(e, temporary, content); err != nil {
 		return err
 	}
@@ -185,15 +185,16 @@ func (w *Writer) addAtomically(e *Entry, base string, content io.Reader) error {
 	return err
 }
 
-// remove deletes a name in the current folder, with what was waiting to be set on it.
+// remove deletes a name in the current directory, and forgets the attributes that were pending for it.
 func (w *Writer) remove(base string) error {
-	if parent := w.folders.find(w.dirPath, false); parent != nil {
+	if parent := w.pendingDirs.find(w.dirPath, false); parent != nil {
 		delete(parent.children, base)
 	}
 	return removeAt(w.dir, base)
 }
 
-// create makes anything but a folder. It returns a bare EEXIST before it has read any content.
+// create creates any type of file but a directory. If the name exists, it returns a bare EEXIST before
+// it reads any content.
 func (w *Writer) create(e *Entry, base string, content io.Reader) error {
 	var err error
 	switch {
@@ -257,7 +258,7 @@ func (w *Writer) isLinked(e *Entry, base string) bool {
 	return err == nil && unix.Fstatat(w.dir, base, &ours, unix.AT_SYMLINK_NOFOLLOW) == nil && ours.Dev == theirs.Dev && ours.Ino == theirs.Ino
 }
 
-// setAttributes takes an open file or folder, or a handle of anything else.
+// setAttributes sets the owner, mode, attributes and time of an open file, or of an O_PATH descriptor.
 func (w *Writer) setAttributes(fd int, e *Entry) error {
 	// chown clears setuid bits and file capabilities, so it goes first.
 	if err := unix.Fchownat(fd, "", e.UID, e.GID, unix.AT_EMPTY_PATH); err != nil {
@@ -288,16 +289,16 @@ func (w *Writer) setAttributes(fd int, e *Entry) error {
 	return unix.UtimesNanoAt(fd, "", []unix.Timespec{when, when}, unix.AT_EMPTY_PATH)
 }
 
-// Finish gives the folders their owners, modes and times.
+// Finish gives the directories their owners, modes and times.
 func (w *Writer) Finish() error {
 	w.leave()
 	if err := w.later.wait(); err != nil {
 		return err
 	}
-	return w.finish(int(w.root.dir.Fd()), w.folders)
+	return w.finish(int(w.root.dir.Fd()), w.pendingDirs)
 }
 
-func (w *Writer) finish(fd int, f *folder) error {
+func (w *Writer) finish(fd int, f *pendingDir) error {
 	for name, child := range f.children {
 		inner, err := unix.Openat(fd, name, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0)
 		if err != nil {
@@ -315,7 +316,7 @@ func (w *Writer) finish(fd int, f *folder) error {
 	return pathError("finish", f.entry.Path, w.setAttributes(fd, f.entry))
 }
 
-// Fill has produce write a new tree into the folder dir, and returns the writer for its counts.
+// Fill calls produce to write a new tree into dir. It returns the writer, for its counts.
 func Fill(dir string, produce func(Sink) error) (*Writer, error) {
 	root, err := OpenRoot(dir)
 	if err != nil {

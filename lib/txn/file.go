@@ -1,4 +1,4 @@
-// Package txn makes files and folders appear whole or not at all.
+// Package txn makes files and directories appear whole or not at all.
 package txn
 
 import (
@@ -25,13 +25,14 @@ func WriteFile(path string, data []byte, mode os.FileMode) error {
 	return t.Rename()
 }
 
-// WriteOutside is WriteFile for a folder that is not ours to sweep. It removes what a killed attempt left.
+// WriteOutside is like WriteFile, for a directory outside the data directory, which nothing sweeps. It
+// removes what a killed attempt left there.
 func WriteOutside(path string, data []byte, mode os.FileMode) error {
 	SweepFor(path, "write")
 	return WriteFile(path, data, mode)
 }
 
-// SyncPath makes a file's content, or a folder's list of names, durable.
+// SyncPath makes a file's content, or a directory's list of names, durable.
 func SyncPath(path string) error {
 	f, err := os.Open(path)
 	if err != nil {
@@ -43,7 +44,7 @@ func SyncPath(path string) error {
 
 // Move renames durably.
 func Move(from, to string) error {
-	if err := unix.Rename(from, to); err != nil { // unlike os.Rename, it replaces an empty folder
+	if err := unix.Rename(from, to); err != nil { // unlike os.Rename, it replaces an empty directory
 		return &os.LinkError{Op: "rename", Old: from, New: to, Err: err}
 	}
 	return SyncPath(filepath.Dir(to))

@@ -16,18 +16,17 @@ import (
 
 const marker = "-txn-"
 
-// Txn is a staged file or folder beside its final place, named
-// .NAME.KIND-txn-PID. It is locked while its maker lives; without the lock it
-// is stale.
+// Txn is a file or directory that is staged beside its final path, under the name .NAME.KIND-txn-PID.
+// The process that creates it keeps it locked. One that is not locked is stale.
 type Txn struct {
-	// Path is where the work happens, and File is that, open.
+	// Path is the staged file or directory, and File is its open descriptor.
 	Path string
 	File *os.File
 
 	final string
 }
 
-// Begin stages an empty folder.
+// Begin stages an empty directory.
 func Begin(final, kind string) (*Txn, error) {
 	return begin(final, kind, func(path string) (*os.File, error) {
 		if err := os.Mkdir(path, 0o700); err != nil {
@@ -94,8 +93,8 @@ func (t *Txn) Sync() error {
 	return nil
 }
 
-// Place moves a synced tree from within the staged folder to the final place. A
-// tree that was there is swapped out in the same step, and goes with Abort.
+// Place moves a synced tree from inside the staged directory to the final path. A tree that was there
+// is swapped into the staged directory in the same step, and Abort then removes it.
 func (t *Txn) Place(staged string) error {
 	if _, err := os.Lstat(t.final); err != nil {
 		return Move(staged, t.final)
@@ -115,8 +114,8 @@ func (t *Txn) Abort() {
 	}
 }
 
-// Discard takes a folder from its place at once, and then removes it with any
-// mounts on it. If that is cut short, a sweep finishes it.
+// Discard renames a directory away at once, and then unmounts and removes it. If that is interrupted,
+// a sweep finishes it.
 func Discard(path string) error {
 	if err := mount.DetachBelow(path); err != nil {
 		return err
@@ -132,7 +131,7 @@ func Discard(path string) error {
 	return tree.RemoveAll(path)
 }
 
-// Stale calls visit, under its lock, for each thing staged in dir whose maker is gone.
+// Stale locks each staged file or directory in dir whose creator has ended, and calls visit with it.
 func Stale(dir string, visit func(path string) error) error {
 	entries, err := os.ReadDir(dir)
 	if tree.Absent(err) {
@@ -179,7 +178,8 @@ func SweepProcess(dir, pid string) error {
 	})
 }
 
-// SweepFor removes what a killed command staged for one path, in a folder that is not ours to sweep.
+// SweepFor removes what a killed command staged for one path. It leaves the rest of the directory
+// alone.
 func SweepFor(final, kind string) {
 	prefix, _, _ := strings.Cut(filepath.Base(stagingPath(final, kind, 0)), marker)
 	_ = Stale(filepath.Dir(final), func(path string) error { // what stays does no harm to the next attempt

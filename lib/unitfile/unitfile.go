@@ -1,4 +1,5 @@
-// Package unitfile writes systemd unit files in which users' text stays text.
+// Package unitfile writes systemd unit files, and quotes users' text so that systemd does not
+// interpret it.
 package unitfile
 
 import (
@@ -13,13 +14,13 @@ import (
 // File is a unit file being written.
 type File struct{ strings.Builder }
 
-// Comment adds a line that systemd ignores. The text is ours, or quoted.
+// Comment adds a comment line. Text from a user must be quoted.
 func (f *File) Comment(format string, args ...any) { fmt.Fprintf(f, "# "+format+"\n", args...) }
 
 // Section starts a section.
 func (f *File) Section(name string) { fmt.Fprintf(f, "\n[%s]\n", name) }
 
-// Set adds a setting whose value is ours: a number, a keyword or a checked name.
+// Set adds a setting without quoting it. The value must be a number, a keyword or a checked name.
 func (f *File) Set(key string, value any) { fmt.Fprintf(f, "%s=%v\n", key, value) }
 
 // Words adds a setting that is a list of any strings.

@@ -49,7 +49,7 @@ type User struct {
 	Unknown bool
 }
 
-// Users is a list of them.
+// Users is a list of the things that depend on something.
 type Users []User
 
 type thing struct {

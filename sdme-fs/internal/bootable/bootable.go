@@ -38,7 +38,7 @@ const login = "login support"
 // missing lists what a tree lacks.
 func missing(root *tree.Root) (lacks []string) {
 	has := func(paths ...string) bool { return slices.ContainsFunc(paths, root.Exists) }
-	// NixOS has all in its store, and makes /etc when it boots.
+	// NixOS keeps everything in its store, and creates /etc when it boots.
 	if has("/nix/store") && has("/sbin/init") {
 		return nil
 	}
@@ -54,7 +54,7 @@ func missing(root *tree.Root) (lacks []string) {
 	return lacks
 }
 
-// essential is false if all that is missing can be done without.
+// essential reports whether the tree lacks something that it cannot boot without.
 func essential(lacks []string) bool { return len(lacks) > 0 && lacks[0] != login }
 
 // Make installs what the tree in dir lacks, if policy (auto, yes or no) allows,
@@ -108,7 +108,8 @@ func install(ctx context.Context, env *cli.Env, dir, policy string, lacks []stri
 	return Run(ctx, env, dir, commands)
 }
 
-// adapt undoes what a tree was given for a life as an app's image, or as a VM.
+// adapt undoes the settings of an application image or a VM image that would break the boot of a
+// container.
 func adapt(root *tree.Root) (err error) {
 	for unit := range strings.FieldsSeq("systemd-logind.service systemd-resolved.service systemd-networkd.service systemd-networkd.socket " +
 		"systemd-journald.service systemd-user-sessions.service dbus.service dbus.socket dbus-org.freedesktop.login1.service") {
@@ -116,7 +117,7 @@ func adapt(root *tree.Root) (err error) {
 			err = errors.Join(err, root.RemoveAll("/etc/systemd/system/"+unit))
 		}
 	}
-	// It would spend minutes in search of a cloud.
+	// cloud-init would spend minutes looking for a metadata service.
 	if root.Exists("/etc/cloud/cloud.cfg") && !root.Exists("/etc/cloud/cloud-init.disabled") {
 		err = errors.Join(err, root.WriteFile("/etc/cloud/cloud-init.disabled", nil, 0o644))
 	}

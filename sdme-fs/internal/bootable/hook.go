@@ -43,7 +43,8 @@ func Run(ctx context.Context, env *cli.Env, dir string, commands []string) (err 
 	return nil
 }
 
-// replaceForNow puts a file in the tree for a while, and keeps what was there aside.
+// replaceForNow temporarily replaces a file in the tree, and returns a function that restores the
+// original.
 func replaceForNow(root *tree.Root, name string, content []byte) (restore func() error, err error) {
 	if err := root.MkdirAll(path.Dir(name)); err != nil {
 		return nil, err

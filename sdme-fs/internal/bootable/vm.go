@@ -14,8 +14,8 @@ var udevInstallers = map[string][]string{
 	"suse":   {"zypper --non-interactive install --no-recommends udev", "zypper clean --all"},
 }
 
-// ForVM returns the commands that fit the tree in dir for a virtual machine, as far as policy
-// (auto, yes or no) allows. Those that the user has configured run even if it has udev.
+// ForVM returns the commands that prepare the tree in dir for a virtual machine, if policy (auto, yes
+// or no) allows. Commands that the user has configured run even if the tree has udev.
 func ForVM(ctx context.Context, env *cli.Env, dir, policy string, hasUdev bool) ([]string, error) {
 	family := distro.Read(dir).Family()
 	commands, configured := env.Config.Hook(family, "export_vm_prehook")

@@ -1,4 +1,4 @@
-// Package build carries a build file out in a booted container.
+// Package build runs the steps of a build file in a booted container.
 package build
 
 import (
@@ -33,11 +33,11 @@ import (
 // Build is one run of a build file.
 type Build struct {
 	Env *cli.Env
-	// Name is that of the result, which Draft has locked.
+	// Name is the name of the resulting root filesystem, which Draft has locked.
 	Name  string
 	Draft *rootfs.Draft
 	File  *buildfile.File
-	// Base is the root filesystem to start from, and Context the folder of the file.
+	// Base is the root filesystem to start from, and Context the directory of the file.
 	Base, Context string
 	Boot          container.Boot
 	NoCache       bool
@@ -97,10 +97,10 @@ func (b *Build) Run(ctx context.Context) error {
 	return saved.discard()
 }
 
-// keys has, for each step, a digest of all that its result depends on.
+// keys returns, for each step, a digest of everything that its result depends on.
 func (b *Build) keys(ctx context.Context, catalog rootfs.Catalog, steps []buildfile.Step) (keys []string, err error) {
 	sum := sha256.New()
-	// No write to a file leaves its change time alone.
+	// Every write to a file changes its ctime, so the content need not be read.
 	fingerprint := tree.Walker{Shallow: true, Skip: func(path string, st *unix.Stat_t) bool {
 		fmt.Fprintf(sum, "%q %o %d", path, st.Mode, st.Rdev)
 		if st.Mode&unix.S_IFMT != unix.S_IFDIR {
@@ -182,7 +182,7 @@ func (b *Build) runSteps(ctx context.Context, steps []buildfile.Step, keys []str
 			}
 		}
 	}
-	// Services that the steps started get to finish their writes.
+	// Stop cleanly, so that services that the steps started can finish their writes.
 	return b.box.Stop(ctx, container.Terminate)
 }
 

@@ -14,9 +14,8 @@ import (
 	"sdme/lib/txn"
 )
 
-// checkpoint is a copy of the upper layer as the last good step left it. A build
-// resumes from that and not from the container, which also holds whatever the
-// failed step got done.
+// checkpoint is a copy of the upper layer after the last successful step. A build resumes from it and
+// not from the container, which also holds the changes of the failed step.
 type checkpoint struct {
 	dir string
 	// copied has the inode and change time that each path had when it was copied.
@@ -66,8 +65,8 @@ func (c *checkpoint) update(ctx context.Context, upper, key string) (err error) 
 	return state.File{}.Write(c.statePath(), state.String("STEP", &key), state.String("BOOT_ID", &boot))
 }
 
-// mirror makes one upper layer equal to another, but for the path spared. It
-// skips the files that are as they were, and returns how all are now.
+// mirror makes one upper layer equal to another, except for the path spared. It skips the files that
+// are unchanged since before, and returns the inode and ctime of every file.
 func mirror(ctx context.Context, from, to string, before map[string][2]int64, spared string) (map[string][2]int64, error) {
 	source, err := tree.OpenRoot(from)
 	if err != nil {
@@ -85,7 +84,7 @@ func mirror(ctx context.Context, from, to string, before map[string][2]int64, sp
 	now := map[string][2]int64{}
 	changed := tree.Walker{Verbatim: true, Skip: func(path string, st *unix.Stat_t) bool {
 		now[path] = [2]int64{int64(st.Ino), st.Ctim.Nano()}
-		// The names of one inode are copied together, or they would no longer be one.
+		// All hard links to one inode are copied together, or they would become separate files.
 		return path != spared && tree.Within(path, spared) || path == spared && st.Mode&unix.S_IFMT != unix.S_IFDIR ||
 			st.Mode&unix.S_IFMT != unix.S_IFDIR && (st.Nlink == 1 || st.Mode&unix.S_IFMT == unix.S_IFCHR) && now[path] == before[path]
 	}}
@@ -93,7 +92,7 @@ func mirror(ctx context.Context, from, to string, before map[string][2]int64, sp
 		if e.IsDir() {
 			dropStaleXattrs(target, e)
 		} else if e.Type() == unix.S_IFCHR {
-			e.LinkTo = "" // whiteouts share an inode, which means nothing
+			e.LinkTo = "" // whiteouts are hard links to one inode, which need not be preserved
 		}
 		return w.Add(e, content)
 	})
@@ -119,7 +118,8 @@ func mirror(ctx context.Context, from, to string, before map[string][2]int64, sp
 	return now, w.Finish()
 }
 
-// dropStaleXattrs clears a folder that stays of the marks that its successor lacks.
+// dropStaleXattrs removes the extended attributes of an existing directory that its new version does
+// not have.
 func dropStaleXattrs(target *tree.Root, e *tree.Entry) {
 	dir, err := target.Open(e.Path, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_NOFOLLOW)
 	if err != nil {
@@ -130,7 +130,7 @@ func dropStaleXattrs(target *tree.Root, e *tree.Entry) {
 	n, _ := unix.Flistxattr(int(dir.Fd()), names)
 	for name := range strings.SplitSeq(string(names[:max(n, 0)]), "\x00") {
 		if _, kept := e.Xattrs[name]; !kept && name != "" {
-			_ = unix.Fremovexattr(int(dir.Fd()), name) // only security labels refuse
+			_ = unix.Fremovexattr(int(dir.Fd()), name) // only security labels cannot be removed
 		}
 	}
 }

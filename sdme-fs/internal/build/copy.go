@@ -16,7 +16,8 @@ import (
 	"sdme/sdme-fs/internal/buildfile"
 )
 
-// copy follows Docker's rules: a folder gives its content, and the host's files become root's.
+// copy runs a COPY step by Docker's rules. It copies the content of a directory, and files from the
+// host become root's.
 func (b *Build) copy(ctx context.Context, root *tree.Root, step buildfile.Step) error {
 	dest, err := root.Resolve(step.Dest)
 	if err != nil {

@@ -79,7 +79,7 @@ func (b *Build) ignoreRules(contextRoot *tree.Root) (func(string, bool) bool, er
 		if !inContext || at == datadir {
 			return at == datadir
 		}
-		// An exception may bring back something inside an ignored directory.
+		// An exception pattern may include something inside an ignored directory.
 		for _, p := range matcher.Patterns() {
 			wild := strings.Contains(p.String(), "*") && strings.Contains(p.String(), "/")
 			if isDir && p.Exclusion() && (strings.HasPrefix(p.String(), relative+"/") || wild) {

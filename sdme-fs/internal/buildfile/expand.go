@@ -20,7 +20,7 @@ func expand(word string, variables map[string]string, inText bool) (string, erro
 	return (&expander{rest: word, variables: variables, inText: inText}).until(0)
 }
 
-// until expands up to a closing quote or brace, or given 0 to the end.
+// until expands the text up to a closing quote or brace, or to its end if the argument is 0.
 func (e *expander) until(closing byte) (string, error) {
 	if e.depth++; e.depth > 100 {
 		return "", errors.New("quotes and braces nest too deeply")

@@ -18,7 +18,7 @@ type File struct {
 	From     Instruction
 	Base     string
 	Platform string
-	// Unused lists the build arguments that no ARG has asked for.
+	// Unused lists the build arguments that no ARG has declared.
 	Unused map[string]string
 
 	body          []Instruction
@@ -125,7 +125,7 @@ func expandWords(s string, variables map[string]string) (words []string, err err
 	return words, nil
 }
 
-// jsonForm reads ["a", "b"]. What is not that is the shell form.
+// jsonForm reads the form ["a", "b"]. Anything else is the shell form.
 func jsonForm(s string) (words []string, ok bool) {
 	ok = strings.HasPrefix(s, "[") && json.Unmarshal([]byte(s), &words) == nil
 	return words, ok

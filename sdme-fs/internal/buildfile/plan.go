@@ -15,11 +15,11 @@ import (
 	v1 "github.com/google/go-containerregistry/pkg/v1"
 )
 
-// Step is an instruction that changes files, with all that it depends on but
-// the files that it copies.
+// Step is an instruction that changes files. It holds everything that it depends on, except the files
+// that it copies.
 type Step struct {
 	At Instruction `json:"-"`
-	// Dir is the working directory. A step that neither runs nor copies only makes it.
+	// Dir is the working directory. A step that neither runs nor copies only creates that directory.
 	Dir, User string
 
 	Argv, Env []string
@@ -30,7 +30,7 @@ type Step struct {
 	Chown, Chmod string
 }
 
-// planner follows the instructions after FROM.
+// planner evaluates the instructions after FROM.
 type planner struct {
 	*File
 	config *v1.Config
@@ -39,7 +39,7 @@ type planner struct {
 	hasCmd bool
 }
 
-// Plan lists the steps, and changes the base's settings into the result's.
+// Plan lists the steps, and applies the instructions that change the image's settings to config.
 func (f *File) Plan(config *v1.Config) ([]Step, error) {
 	p := &planner{File: f, config: config, args: map[string]string{}}
 	for _, in := range f.body {
@@ -158,7 +158,7 @@ func (s *Step) planCopy(variables map[string]string) (err error) {
 	return err2
 }
 
-// setting follows an instruction that only changes the image's settings.
+// setting evaluates an instruction that only changes the image's settings.
 func (p *planner) setting(in Instruction, variables map[string]string) error {
 	words, err := list(in, variables)
 	if first, rest := cutWord(in.Text); (in.Verb == "ENV" || in.Verb == "LABEL") && !strings.Contains(first, "=") && rest != "" && rest[0] != '=' && first[0] != '"' {

@@ -15,7 +15,7 @@ import (
 type Partition struct {
 	Number       int
 	Offset, Size int64
-	// Type and Name are GPT's. ID is the PARTUUID.
+	// Type and Name come from the GPT. ID is the PARTUUID.
 	Type, ID, Name string
 	Filesystem
 }
@@ -24,7 +24,7 @@ const maxPartitions = 256
 
 var le = binary.LittleEndian
 
-// readAt gives zeros for what lies beyond the disk.
+// readAt returns zeros for any part that is beyond the end of the disk.
 func readAt(disk io.ReaderAt, offset int64, n int) []byte {
 	data := make([]byte, n)
 	_, _ = disk.ReadAt(data, offset)
@@ -124,7 +124,7 @@ func readMBR(disk io.ReaderAt) (parts []Partition) {
 	return parts
 }
 
-// Filesystem is what a superblock says. Kind is empty if there is none that we know.
+// Filesystem is what a superblock says. Kind is empty if the filesystem is not a known one.
 type Filesystem struct{ Kind, UUID, Label string }
 
 func probe(disk io.ReaderAt) Filesystem {

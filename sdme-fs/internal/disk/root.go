@@ -14,7 +14,7 @@ import (
 	"sdme/lib/tree"
 )
 
-// Piece is one filesystem of a system, and where it belongs.
+// Piece is one filesystem of a system, with its mount point.
 type Piece struct {
 	Point string
 	Root  *tree.Root
@@ -79,7 +79,8 @@ func isRoot(root *tree.Root) bool {
 
 func (s *System) findRoot() error {
 	var failures error
-	// Of several systems, the largest is the real one and the rest are for rescue.
+	// If there are several systems, the largest is taken to be the real one, and the others rescue
+	// systems.
 	for _, p := range slices.SortedStableFunc(slices.Values(s.parts), func(a, b Partition) int { return cmp.Compare(b.Size, a.Size) }) {
 		if p.Kind == "LVM" || p.Kind == "LUKS" {
 			failures = errors.Join(failures, fmt.Errorf("partition %d is %s, which sdme does not open", p.Number, p.Kind))
@@ -127,7 +128,7 @@ func (s *System) findSubvolume(p Partition) *tree.Root {
 	return nil
 }
 
-// wanted is a mount that the system asks for.
+// wanted is a mount that the system's fstab or partition table asks for.
 type wanted struct{ point, device, kind, options string }
 
 func (s *System) wantedMounts() []wanted {

@@ -16,10 +16,10 @@ import (
 	"sdme/lib/tree"
 )
 
-// Disk is the shape of a raw image.
+// Disk describes the size and layout of a raw image.
 type Disk struct {
 	Filesystem string
-	// Without a Size, it is half as large again as the content, plus FreeSpace.
+	// If Size is zero, the image is 1.5 times the size of the content, plus FreeSpace.
 	Size, FreeSpace size.Bytes
 	// VM, if set, puts the filesystem in a partition.
 	VM *VM
@@ -90,7 +90,7 @@ func (s *Subject) writeDisk(ctx context.Context, file *os.File, d Disk) error {
 	_, err = s.CopyTo(ctx, root.Path())
 	var fs unix.Statfs_t
 	if errors.Is(err, unix.ENOSPC) && unix.Fstatfs(int(file.Fd()), &fs) == nil && fs.Bavail > 1024 {
-		return tooSmall // and not the host's disk
+		return tooSmall // the image is full, and not the host's disk
 	} else if err != nil {
 		return err
 	}

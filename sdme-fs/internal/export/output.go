@@ -22,13 +22,13 @@ var Formats = []string{"dir", "tar", "tar.gz", "tar.bz2", "tar.xz", "tar.zst", "
 
 // Output is where and how to write.
 type Output struct {
-	// Path may be "-" for stdout. Format is told by its extension if it is empty.
+	// Path may be "-" for stdout. If Format is empty, the path's extension decides it.
 	Path, Format string
 	Replace      bool
 	Disk         Disk
 }
 
-// Check settles the format, and fails if the output could not be put in its place.
+// Check decides the format, and fails if the output could not be moved into place.
 func (o *Output) Check() error {
 	extensions := map[string]string{".tgz": "tar.gz", ".tbz2": "tar.bz2", ".txz": "tar.xz", ".tzst": "tar.zst", ".img": "raw"}
 	for _, format := range Formats[1:] {
@@ -66,7 +66,7 @@ func (o *Output) Check() error {
 	return nil
 }
 
-// Write makes the output appear whole, or not at all.
+// Write writes the output, which appears complete or not at all.
 func (s *Subject) Write(ctx context.Context, o Output) error {
 	compression := strings.TrimPrefix(strings.TrimPrefix(o.Format, "tar"), ".")
 	if o.Path == "-" {
@@ -82,7 +82,7 @@ func (s *Subject) Write(ctx context.Context, o Output) error {
 		return err
 	}
 	defer staged.Abort()
-	// A clone of the host sees the output growing.
+	// A clone of the host can see the growing output, so that is skipped.
 	s.walker.Skip = func(path string, _ *unix.Stat_t) bool { return filepath.Base(path) == filepath.Base(staged.Path) }
 	switch o.Format {
 	case "dir":

@@ -38,12 +38,12 @@ type Subject struct {
 	release []func()
 }
 
-// Open opens NAME or fs:NAME. A clone of the host takes the user's consent, or force.
+// Open opens NAME or fs:NAME. For a clone of the host it asks the user first, unless force is set.
 func Open(ctx context.Context, env *cli.Env, name string, force bool) (*Subject, error) {
 	return open(ctx, env, name, force, false)
 }
 
-// OpenImage is Open, but of what holds an imported app it gives the app's files alone.
+// OpenImage is like Open, but for an imported app, or its container, it opens only the app's files.
 func OpenImage(ctx context.Context, env *cli.Env, name string, force bool) (*Subject, error) {
 	return open(ctx, env, name, force, true)
 }
@@ -179,7 +179,7 @@ func (s *Subject) run(ctx context.Context, commands []string, dir string) error 
 	return s.openDirectory(dir)
 }
 
-// walk gives sink the subject's files, with a bar.
+// walk passes the subject's files to sink, and shows a progress bar.
 func (s *Subject) walk(ctx context.Context, sink tree.Sink) error {
 	bars := progress.New()
 	defer bars.Close()
@@ -192,7 +192,7 @@ func (s *Subject) walk(ctx context.Context, sink tree.Sink) error {
 	})
 }
 
-// CopyTo writes the files into a folder, made if need be, and returns their size.
+// CopyTo writes the files into a directory, made if necessary, and returns their size.
 func (s *Subject) CopyTo(ctx context.Context, dir string) (int64, error) {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return 0, err
@@ -207,7 +207,7 @@ func (s *Subject) CopyTo(ctx context.Context, dir string) (int64, error) {
 	return w.Bytes, nil
 }
 
-// Commit makes a container's files, less its identity, the content of a draft.
+// Commit copies a container's files, without its identity, into a draft, and commits that.
 func (s *Subject) Commit(ctx context.Context, draft *rootfs.Draft, meta rootfs.Meta) (err error) {
 	if err := s.RemoveIdentity(); err != nil {
 		return err

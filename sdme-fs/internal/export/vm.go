@@ -24,11 +24,11 @@ import (
 	"sdme/sdme-fs/internal/bootable"
 )
 
-// VM is what makes a disk image boot by itself.
+// VM holds the settings of a disk image that boots as a virtual machine.
 type VM struct {
 	Swap              size.Bytes
 	Hostname, SSHKeys string
-	// Password is root's, if it is set. Empty lets anyone in.
+	// Password, if set, is root's password. An empty password lets anyone log in.
 	Password   *string
 	DNS        []string
 	Interfaces int
@@ -36,7 +36,8 @@ type VM struct {
 	Install string
 }
 
-// serialGetty is systemd's, less the wait for a device that only udev would announce.
+// serialGetty is systemd's serial-getty@.service, without the wait for a device that only udev would
+// announce.
 const serialGetty = `[Unit]
 Description=Serial Getty on %I
 After=systemd-user-sessions.service
@@ -58,13 +59,14 @@ func (s *Subject) has(paths ...string) bool { return slices.ContainsFunc(paths, 
 
 func (s *Subject) hasUdev() bool { return s.has("/usr/bin/udevadm", "/bin/udevadm") }
 
-// put edits the file that a path leads to in the tree, short of following its last element.
+// put records an edit for a path in the tree. The last element of the path is not followed.
 func (s *Subject) put(name string, edit tree.Edit) {
 	dir, _ := s.Root.Resolve(path.Dir(name)) // a loop fails when it is written
 	s.Edits[path.Join(cmp.Or(dir, path.Dir(name)), path.Base(name))] = edit
 }
 
-// PrepareVM makes the edits. Installing udev takes a copy in scratch.
+// PrepareVM records the edits that make the tree boot as a virtual machine. If it installs udev, it
+// does so in a copy in scratch.
 func (s *Subject) PrepareVM(ctx context.Context, vm VM, filesystem, scratch string) error {
 	if !s.has("/usr/lib/systemd/systemd", "/lib/systemd/systemd") {
 		return fault.Errorf("the tree has no systemd to boot").Hint("for an app, use: sdme vm run")
@@ -84,7 +86,7 @@ func (s *Subject) PrepareVM(ctx context.Context, vm VM, filesystem, scratch stri
 	s.put("/etc/fstab", tree.FileEdit(fstab, 0o644))
 	s.put("/etc/machine-id", tree.FileEdit("", 0o444))
 	s.put("/etc/hostname", tree.FileEdit(vm.Hostname+"\n", 0o644))
-	hosts, _ := s.Root.ReadFile("/etc/hosts", 64<<20) // no file, no lines
+	hosts, _ := s.Root.ReadFile("/etc/hosts", 64<<20) // a missing file counts as empty
 	s.put("/etc/hosts", tree.FileEdit(cmp.Or(netfiles.OwnHosts(string(hosts)), "127.0.0.1\tlocalhost")+"\n127.0.1.1\t"+vm.Hostname+"\n", 0o644))
 	if !s.hasUdev() {
 		s.env.Warnf("the tree has no udev, so the machine gets a login but no network or swap; --install-packages yes adds it")
@@ -109,7 +111,7 @@ func (s *Subject) PrepareVM(ctx context.Context, vm VM, filesystem, scratch stri
 		if !s.has("/root/.ssh") {
 			s.put("/root/.ssh", tree.Edit{Entry: &tree.Entry{Mode: unix.S_IFDIR | 0o700, Mtime: time.Now()}})
 		}
-		keys, _ := s.Root.ReadFile("/root/.ssh/authorized_keys", 1<<20) // no file, no keys
+		keys, _ := s.Root.ReadFile("/root/.ssh/authorized_keys", 1<<20) // a missing file counts as empty
 		s.put("/root/.ssh/authorized_keys", tree.FileEdit(strings.TrimSpace(string(keys)+"\n"+vm.SSHKeys)+"\n", 0o600))
 	}
 	if vm.Password == nil {
@@ -126,7 +128,7 @@ func (s *Subject) setPassword(password string) (err error) {
 		}
 	}
 	edit := tree.FileEdit("", 0o600)
-	old, _ := s.Root.ReadFile("/etc/shadow", 64<<20) // no file, no users
+	old, _ := s.Root.ReadFile("/etc/shadow", 64<<20) // a missing file counts as empty
 	if e, err := s.Root.Entry("/etc/shadow"); err == nil && e.Type() == unix.S_IFREG {
 		s.ids.Unshift(e)
 		edit.Entry = e

@@ -35,7 +35,7 @@ func (j *Job) fromPath(ctx context.Context, path string) (string, error) {
 		}
 		return j.fromDirectory(ctx, tree.NewRoot(f))
 	}
-	// A disk that is at hand is used where it lies.
+	// A disk image in a local file is used in place.
 	head := make([]byte, archive.HeadSize)
 	if n, _ := f.ReadAt(head, 0); archive.Compression(head[:n]) == "" && !archive.IsTar(head[:n]) && disk.IsImage(head[:n]) {
 		if j.Digest != "" {
@@ -120,7 +120,7 @@ func (j *Job) fromStream(ctx context.Context, r io.Reader) (string, error) {
 	return "", fault.Errorf("%s is neither a tar archive nor a raw or qcow2 disk", j.Meta.Source).Hint("see what can be imported: sdme fs import --help")
 }
 
-// damaged puts a decoder's stderr in context. Other errors speak for themselves.
+// damaged adds context to a decoder's error. Other errors are returned unchanged.
 func (j *Job) damaged(err error) error {
 	if hint, _ := fault.Explain(err); hint != "" || errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, unix.ENOSPC) || errors.As(err, new(*os.PathError)) {
 		return err
@@ -142,7 +142,8 @@ func (j *Job) scratchFile() (*os.File, error) {
 	return f, os.Remove(f.Name())
 }
 
-// unwrap looks at what a tar held: a root, a root in a folder, an exported app, an image, or a disk.
+// unwrap finds out what a tar contained: a root filesystem, possibly inside one directory, an exported
+// app, an image, or a disk.
 func (j *Job) unwrap(ctx context.Context, dir string) (string, error) {
 	root, err := tree.OpenRoot(dir)
 	if err != nil {
@@ -150,7 +151,7 @@ func (j *Job) unwrap(ctx context.Context, dir string) (string, error) {
 	}
 	defer root.Close()
 	if image.IsLayout(root) {
-		defer tree.RemoveAll(dir) //nolint:errcheck // only to spare the sync; Scratch goes anyway
+		defer tree.RemoveAll(dir) //nolint:errcheck // this only shortens the sync, because Scratch is removed anyway
 		return j.fromDirectory(ctx, root)
 	}
 	names, err := root.ReadDir("/")
@@ -172,7 +173,7 @@ func (j *Job) unwrap(ctx context.Context, dir string) (string, error) {
 			return "", err
 		}
 		defer f.Close()
-		defer tree.RemoveAll(dir) //nolint:errcheck // likewise
+		defer tree.RemoveAll(dir) //nolint:errcheck // the same applies here
 		return j.fromDisk(ctx, f)
 	case slices.Contains(folders, "rootfs"): // as in Incus's images
 		return filepath.Join(dir, "rootfs"), nil

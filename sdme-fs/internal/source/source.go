@@ -30,7 +30,7 @@ import (
 // Job is one import.
 type Job struct {
 	Env *cli.Env
-	// Scratch is an empty folder to work in. The result is somewhere inside it.
+	// Scratch is an empty directory to work in. The result is somewhere inside it.
 	Scratch  string
 	Platform v1.Platform
 	// Digest is what a file or a download must have, if it is set.
@@ -38,9 +38,10 @@ type Job struct {
 	NoCache bool
 	// Meta is filled in along the way.
 	Meta rootfs.Meta
-	// Cached may return a file that stands for the image in Meta, which is then not unpacked.
+	// Cached may return a cached file for the image that Meta describes. The image is then not
+	// unpacked.
 	Cached func() string
-	// AppName is the last part of an image's name in a registry, if that will do as a name.
+	// AppName is the last part of an image's name in its registry, if that is a valid name.
 	AppName string
 
 	bars      *progress.Bars
@@ -55,7 +56,7 @@ func isURL(source string) bool {
 	return strings.HasPrefix(source, "http://") || strings.HasPrefix(source, "https://")
 }
 
-// Name is the last part of a source, less its tag and extensions.
+// Name returns the last part of a source, without its tag and extensions.
 func Name(source string) string {
 	if abs, err := filepath.Abs(source); isURL(source) {
 		source = fetch.Redact(source)
@@ -70,7 +71,7 @@ func Name(source string) string {
 	return strings.Trim(strings.NewReplacer(".", "-", "_", "-", " ", "-").Replace(name), "-")
 }
 
-// Unpack returns the folder in Scratch that holds the source's files.
+// Unpack returns the directory in Scratch that holds the source's files.
 func (j *Job) Unpack(ctx context.Context, source string) (dir string, err error) {
 	defer func() {
 		j.bars.Close()
@@ -167,7 +168,7 @@ func (j *Job) fromImage(ctx context.Context, img *image.Image) (string, error) {
 	return j.write(func(into *archive.Unpacker) error { return img.Unpack(ctx, into, j.bars) })
 }
 
-// write has fill write a tree into a new folder in Scratch.
+// write calls fill to write a tree into a new directory in Scratch.
 func (j *Job) write(fill func(*archive.Unpacker) error) (string, error) {
 	dir, err := os.MkdirTemp(j.Scratch, "tree")
 	if err != nil {

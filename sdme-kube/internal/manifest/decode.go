@@ -16,27 +16,28 @@ import (
 	"sdme/lib/text"
 )
 
-// Where is the place in a manifest that a value was read from.
+// Where is the position in a manifest that a value was read from.
 type Where struct {
 	file, path string
 	line       int
 	lines      map[string]int // of its fields
 }
 
-// Field is the place of one of its fields, or its own line if that is not there.
+// Field returns the position of a field of the value. If the field is absent, that has the value's own
+// line.
 func (w Where) Field(key string) Where {
 	return Where{file: w.file, path: strings.TrimPrefix(w.path+"."+key, "."), line: cmp.Or(w.lines[key], w.line)}
 }
 
-// Errorf says what is wrong there.
+// Errorf returns an error at this position.
 func (w Where) Errorf(format string, args ...any) error {
 	return fmt.Errorf("%s:%d: %s%w", w.file, w.line, strings.TrimPrefix(w.path+": ", ": "), fmt.Errorf(format, args...))
 }
 
-// field is a key that a type has, and what becomes of it.
+// field is a key that a type has, and how sdme treats it.
 type field struct {
 	reflect.StructField
-	// fate is honoured, or the tag that lists it.
+	// fate says that the field is honored, or else names the tag that lists it.
 	fate string
 }
 
@@ -77,7 +78,7 @@ func resolve(n *yaml.Node) *yaml.Node {
 // entry is a key and its value.
 type entry struct{ key, value *yaml.Node }
 
-// entries lists a mapping's own, and then those that it merges in and lacks.
+// entries lists a mapping's own entries, followed by those that it gets through merge keys.
 func entries(n *yaml.Node, at Where) (list []entry, err error) {
 	if n = resolve(n); n.Kind != yaml.MappingNode {
 		return nil, at.Errorf("this must be a mapping of fields, not %s", describe(n))
@@ -116,7 +117,7 @@ func describe(n *yaml.Node) string {
 	return map[yaml.Kind]string{yaml.MappingNode: "a mapping", yaml.SequenceNode: "a list", yaml.ScalarNode: "a single value"}[n.Kind]
 }
 
-// isEmpty reports whether a value asks for nothing.
+// isEmpty reports whether a value is empty or false, and so has no effect.
 func isEmpty(n *yaml.Node) bool {
 	return n.Tag == "!!null" || len(n.Content) == 0 && (n.Value == "" || n.Value == "false")
 }
@@ -169,7 +170,7 @@ func (m *Manifest) decode(n *yaml.Node, v reflect.Value, at Where) error {
 	return nil
 }
 
-// setScalar takes text as it is typed, so that 5432 and yes need no quotes.
+// setScalar reads a string field from the literal text, so that 5432 and yes need no quotes.
 func setScalar(v reflect.Value, s string) (err error) {
 	switch into := v.Addr().Interface().(type) {
 	case *string:
@@ -210,7 +211,7 @@ func (m *Manifest) decodeStruct(n *yaml.Node, v reflect.Value, at Where) error {
 		case f.fate == "quiet", f.fate != "" && isEmpty(e.value):
 		case f.fate == "refuse":
 			return here.Errorf("sdme cannot honour this, and will not run the pod without it; remove it to go on")
-		case f.fate == "warn", strings.HasPrefix(key, "x-"), strings.Contains(key, "/"): // a home for anchors, or a vendor's resource
+		case f.fate == "warn", strings.HasPrefix(key, "x-"), strings.Contains(key, "/"): // an extension key that holds anchors, or a vendor's resource
 			m.Warnf(here, "ignored")
 		default:
 			if near := text.Nearest(key, slices.Sorted(maps.Keys(fields))); near != "" {

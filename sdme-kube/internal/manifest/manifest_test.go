@@ -88,7 +88,7 @@ func FuzzParse(f *testing.F) {
 	})
 }
 
-// rows has a line of the manual's table for a type, and for each that it holds.
+// rows returns the lines of the manual's table for a type, and for each type that it contains.
 func rows(path string, t reflect.Type, seen map[reflect.Type]bool) (table string) {
 	for t.Kind() == reflect.Pointer || t.Kind() == reflect.Slice {
 		t = t.Elem()

@@ -15,7 +15,7 @@ import (
 	"sdme/lib/text"
 )
 
-// Manifest is the objects of some files.
+// Manifest holds the objects that were read from some files.
 type Manifest struct {
 	Pods     []*Pod
 	Data     []Data
@@ -26,20 +26,20 @@ type Manifest struct {
 	names map[string]Where
 }
 
-// Pod is one, or the one that is made from a template.
+// Pod is a Pod object, or the pod that a controller's template describes.
 type Pod struct {
-	// Name is its container's.
+	// Name is the name of the container that runs the pod.
 	Name string
-	// Metadata is what the pod sees of itself.
+	// Metadata is what the pod reads about itself through the downward API.
 	Metadata Metadata
 	Spec     PodSpec
 	// Subdomain is a StatefulSet's Service.
 	Subdomain string
-	// Claims has, by volume name, those of a StatefulSet's templates.
+	// Claims maps volume names to the claims from a StatefulSet's templates.
 	Claims map[string]string
 }
 
-// Service is one.
+// Service is a Service object.
 type Service = object[ServiceSpec]
 
 // The kinds of Data.
@@ -116,7 +116,7 @@ func (m *Manifest) add(n *yaml.Node, at Where) error {
 		return at.Field("kind").Errorf("there is no kind %s; did you mean %s?", kind, text.Nearest(kind, kinds))
 	}
 	if metadata := top["metadata"]; metadata != nil {
-		fields, _ := entries(metadata, at) // it is skipped whatever it holds
+		fields, _ := entries(metadata, at) // the object is skipped, whatever it holds
 		if i := slices.IndexFunc(fields, func(e entry) bool { return e.key.Value == "name" }); i >= 0 {
 			kind += " " + fields[i].value.Value
 		}

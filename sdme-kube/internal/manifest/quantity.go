@@ -25,7 +25,7 @@ func ParseQuantity(s string) (Quantity, error) {
 	if parts[4] != "" {
 		exponent = fmt.Sprint("e", 3*(strings.Index("num kMGTP", parts[4])-3))
 	}
-	amount, _ := new(big.Rat).SetString(parts[1] + exponent) // the pattern has seen to that
+	amount, _ := new(big.Rat).SetString(parts[1] + exponent) // the pattern guarantees that it is a number
 	factor := big.NewInt(1000)
 	if parts[3] != "" {
 		factor.Lsh(factor, uint(10*(1+strings.Index("KMGTP", parts[3][:1]))))

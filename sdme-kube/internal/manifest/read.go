@@ -1,5 +1,5 @@
-// Package manifest reads Kubernetes objects strictly: every field is acted on, warned
-// about or refused, and each stderr has its file, line and path.
+// Package manifest reads Kubernetes objects strictly. Every field is acted on, warned about or
+// refused, and each error has its file, line and field path.
 package manifest
 
 import (
@@ -18,7 +18,7 @@ import (
 	"sdme/lib/text"
 )
 
-// Read reads files, folders of them, and - for stdin.
+// Read reads files, directories of them, and - for stdin.
 func Read(paths ...string) (*Manifest, error) {
 	m := &Manifest{}
 	for _, path := range paths {
@@ -77,7 +77,7 @@ func (m *Manifest) Parse(file, content string) error {
 	}
 }
 
-// With its aliases written out, a file may have four times the bytes that it may have on disk.
+// With its aliases expanded, a file may be four times as large as the limit for its size on disk.
 const maxWeight, nodeWeight, maxDepth = 4 * text.MaxFile, 64, 100
 
 // weigh measures a node as if its aliases were written out.
@@ -87,7 +87,7 @@ func weigh(n *yaml.Node, measured map[*yaml.Node]int, depth int) int {
 		return cmp.Or(weight, maxWeight)
 	}
 	if n.Anchor != "" {
-		measured[n] = maxWeight // which is right for one that contains itself
+		measured[n] = maxWeight // this value stays for a node that contains itself
 	}
 	weight := nodeWeight + len(n.Value)
 	for _, child := range n.Content {
@@ -99,7 +99,7 @@ func weigh(n *yaml.Node, measured map[*yaml.Node]int, depth int) int {
 	return weight
 }
 
-// Warnf notes something that is not as the manifest says.
+// Warnf records a warning about something that will not be as the manifest says.
 func (m *Manifest) Warnf(at Where, format string, args ...any) {
 	if warning := text.Printable(fmt.Sprint(at.Errorf(format, args...))); !slices.Contains(m.Warnings, warning) {
 		m.Warnings = append(m.Warnings, warning)

@@ -10,7 +10,8 @@ import (
 
 var yamlPrefix = regexp.MustCompile(`^yaml: (?:line (\d+): )?`)
 
-// debris is what pasting leaves in a manifest. The parser's words for it name neither it nor, always, its line.
+// debris matches what pasting text leaves in a manifest. The parser's errors do not name it, and
+// sometimes give the wrong line.
 var debris = []struct {
 	pattern     *regexp.Regexp
 	cause, hint string
@@ -22,7 +23,7 @@ var debris = []struct {
 	{regexp.MustCompile(`(^|[:-]) *\{\{`), "this is a template", "fill it in first, as with: helm template"},
 }
 
-// syntaxError words the parser's stderr about a file.
+// syntaxError rewords the parser's error about a file.
 func syntaxError(file, content string, err error) error {
 	line := 1
 	if match := yamlPrefix.FindStringSubmatch(err.Error()); match != nil && match[1] != "" {

@@ -1,11 +1,11 @@
 package manifest
 
-// A field of these types is read from the key of its name with a small first word, or from
-// the one in its tag. The tags of each Where list the real fields that sdme does not act on:
-// "warn" ones are ignored with a warning, "refuse" ones would weaken security or break the pod
-// if they were, and "quiet" ones say nothing about how it runs.
+// Each field of these types is read from the key that has its name with the first word in lower case,
+// or from the key in its tag. The tags of each Where list the real Kubernetes fields that sdme does
+// not act on. "warn" fields are ignored with a warning. "refuse" fields are errors, because ignoring
+// them would weaken security or break the pod. "quiet" fields do not affect how the pod runs.
 
-// Metadata is any object's.
+// Metadata is the metadata of any object.
 type Metadata struct {
 	Where               `quiet:"creationTimestamp deletionTimestamp deletionGracePeriodSeconds finalizers generation managedFields ownerReferences resourceVersion selfLink" warn:"generateName"`
 	Name, Namespace     string
@@ -34,7 +34,7 @@ type Controller struct {
 	}
 }
 
-// PodSpec is a pod's.
+// PodSpec is the spec of a pod.
 type PodSpec struct {
 	Where `quiet:"os" refuse:"runtimeClassName" warn:"activeDeadlineSeconds affinity automountServiceAccountToken dnsConfig dnsPolicy enableServiceLinks ephemeralContainers hostIPC hostPID hostnameOverride nodeName nodeSelector overhead preemptionPolicy priority priorityClassName readinessGates resourceClaims resources schedulerName schedulingGates serviceAccount serviceAccountName setHostnameAsFQDN shareProcessNamespace subdomain tolerations topologySpreadConstraints"`
 
@@ -96,13 +96,13 @@ type Reference struct {
 	Optional bool
 }
 
-// KeyReference names one of its keys.
+// KeyReference names one key of a Secret or a ConfigMap.
 type KeyReference struct {
 	Reference
 	Key string
 }
 
-// Downward names something of the pod's own.
+// Downward names a field or a resource of the pod itself.
 type Downward struct {
 	FieldRef *struct {
 		Where     `quiet:"apiVersion"`
@@ -127,7 +127,7 @@ type Variable struct {
 	}
 }
 
-// Port is one that a container declares.
+// Port is a port that a container declares.
 type Port struct {
 	Where
 	Name, HostIP            string
@@ -135,14 +135,14 @@ type Port struct {
 	ContainerPort, HostPort int
 }
 
-// VolumeMount shows a volume to a container.
+// VolumeMount mounts a volume in a container.
 type VolumeMount struct {
 	Where                                 `quiet:"recursiveReadOnly" warn:"mountPropagation"`
 	Name, MountPath, SubPath, SubPathExpr string
 	ReadOnly                              bool
 }
 
-// Volume is one of a pod's. One source is set, or it is an emptyDir.
+// Volume is a volume of a pod. If no source is set, it is an emptyDir.
 type Volume struct {
 	Where `refuse:"awsElasticBlockStore azureDisk azureFile cephfs cinder csi ephemeral fc flexVolume flocker gcePersistentDisk gitRepo glusterfs image iscsi nfs photonPersistentDisk portworxVolume quobyte rbd scaleIO storageos vsphereVolume"`
 
@@ -173,12 +173,12 @@ type Volume struct {
 	}
 }
 
-// Projection is the sources that are turned into files.
+// Projection lists the sources that are turned into files.
 type Projection struct {
 	Secret, ConfigMap, DownwardAPI *Files
 }
 
-// Files is such a source.
+// Files is one source of a Projection.
 type Files struct {
 	Reference
 	SecretName  string
@@ -218,7 +218,7 @@ type Hook struct {
 	}
 }
 
-// Probe is any of the three.
+// Probe is a startup, liveness or readiness probe.
 type Probe struct {
 	Where
 	Check
@@ -234,14 +234,14 @@ type Probe struct {
 	SuccessThreshold, FailureThreshold, TerminationGracePeriodSeconds int
 }
 
-// Security is what both levels of securityContext have.
+// Security holds the fields that a pod's and a container's securityContext share.
 type Security struct {
 	RunAsUser, RunAsGroup           *int
 	RunAsNonRoot                    *bool
 	SeccompProfile, AppArmorProfile *Profile
 }
 
-// Profile is one of seccomp or AppArmor.
+// Profile is a seccomp or AppArmor profile.
 type Profile struct {
 	Where
 	Type             string `one:"RuntimeDefault Unconfined Localhost"`
@@ -257,7 +257,7 @@ type PodSecurity struct {
 	SupplementalGroupsPolicy string `one:"Merge"`
 }
 
-// ContainerSecurity is a container's.
+// ContainerSecurity is a container's securityContext.
 type ContainerSecurity struct {
 	Where `refuse:"seLinuxOptions" warn:"procMount windowsOptions"`
 	Security
@@ -269,13 +269,13 @@ type ContainerSecurity struct {
 	}
 }
 
-// ClaimSpec is a PersistentVolumeClaim's. A claim is a folder, with no size or class.
+// ClaimSpec is the spec of a PersistentVolumeClaim. A claim is a directory, with no size or class.
 type ClaimSpec struct {
 	Where      `quiet:"accessModes resources storageClassName volumeAttributesClassName" warn:"selector volumeName" refuse:"dataSource dataSourceRef"`
 	VolumeMode string `one:"Filesystem"`
 }
 
-// ServiceSpec is a Service's.
+// ServiceSpec is the spec of a Service.
 type ServiceSpec struct {
 	Where `quiet:"clusterIP clusterIPs ipFamilies ipFamilyPolicy internalTrafficPolicy externalTrafficPolicy sessionAffinity sessionAffinityConfig publishNotReadyAddresses trafficDistribution" refuse:"loadBalancerSourceRanges" warn:"allocateLoadBalancerNodePorts externalIPs externalName healthCheckNodePort loadBalancerClass loadBalancerIP"`
 

@@ -23,11 +23,11 @@ import (
 type environment struct {
 	list   []string
 	values map[string]string
-	// secret names those that hold one, or a part of one.
+	// secret names the variables whose value is a secret, or contains one.
 	secret []string
 }
 
-// maxValue is what Linux takes in one variable or argument.
+// maxValue is the longest variable or argument that Linux accepts.
 const maxValue = 128 << 10
 
 // expand replaces each $(NAME) that is known, and $$ with $. It reports whether a secret went in.
@@ -114,8 +114,8 @@ func count(conditions ...bool) int {
 	return len(slices.DeleteFunc(conditions, func(holds bool) bool { return !holds }))
 }
 
-// data finds a secret or a config map, in the manifest or else in the store. Nil is one that
-// is missing, or that cannot be read in a dry run.
+// data finds a secret or a config map, in the manifest or else in the store. It returns nil if that is
+// missing, or cannot be read in a dry run.
 func (p *planner) data(kind string, ref manifest.Reference) map[string][]byte {
 	if err := manifest.CheckName(ref.Name); err != nil {
 		p.fail(ref.Where, "%w", err)

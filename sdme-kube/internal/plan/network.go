@@ -22,7 +22,7 @@ func selects(service manifest.Service, pod *manifest.Pod) bool {
 	return len(service.Spec.Selector) > 0 && cmp.Or(service.Metadata.Namespace, "default") == pod.Metadata.Namespace
 }
 
-// behind is the pod that a Service leads to: the first that it selects.
+// behind returns the pod that a Service leads to, which is the first one that it selects.
 func behind(m *manifest.Manifest, service manifest.Service) *manifest.Pod {
 	if i := slices.IndexFunc(m.Pods, func(pod *manifest.Pod) bool { return selects(service, pod) }); i >= 0 {
 		return m.Pods[i]

@@ -21,10 +21,11 @@ import (
 
 // World is what a plan needs to know from outside its manifest.
 type World struct {
-	// Template is what the flags ask of every pod, and Complete adds what follows from them.
+	// Template has the settings that the flags give every pod. Complete adds the settings that follow
+	// from them.
 	Template spec.Spec
 	Complete func(*spec.Spec) error
-	// Zone is for pods that have to find each other.
+	// Zone is the zone for pods that have to find each other by name.
 	Zone, Node string
 	Data       func(kind, name string) (map[string][]byte, error)
 	Image      func(reference, policy string, logins []string) (store.Image, error)
@@ -36,7 +37,7 @@ type Pod struct {
 	Spec spec.Spec
 	// Optional are ports to publish if they are free.
 	Optional []network.Port
-	// Claims are those that it needs. HostPaths have to be checked or made.
+	// Claims are the claims that the pod needs. HostPaths have to be checked or created.
 	Claims    []string
 	HostPaths []HostPath
 }
@@ -44,7 +45,7 @@ type Pod struct {
 // notPulled stands for the ID of an image in a plan that is made without pulling.
 const notPulled = "not-pulled"
 
-// planner makes one Pod. The first error counts.
+// planner plans one Pod. It keeps only the first error.
 type planner struct {
 	Pod
 	World
@@ -173,7 +174,7 @@ func (p *planner) app(c manifest.Container, isInit bool) app.App {
 	declared := a.Volumes
 	a.Ports, a.Volumes = nil, nil
 	p.mount(&a, c, env)
-	// An image may count on the folders of its volumes, with or without a mount there.
+	// An image may count on the directories of its volumes, with or without a mount there.
 	a.Volumes = append(a.Volumes, slices.DeleteFunc(declared, func(dir string) bool { return slices.Contains(a.Volumes, dir) })...)
 	p.confine(&a, c)
 	p.limit(&a, c)
@@ -215,6 +216,6 @@ func (p *planner) limit(a *app.App, c manifest.Container) {
 		p.fail(requests.Where, "it requests more than its limit")
 	}
 	if request := cmp.Or(requests.CPU, limits.CPU); request != 0 {
-		a.CPUWeight = int(min(max(request/10, 1), 10000)) // one processor has the usual weight
+		a.CPUWeight = int(min(max(request/10, 1), 10000)) // one CPU has the usual weight
 	}
 }

@@ -10,7 +10,7 @@ import (
 	"sdme/sdme-kube/internal/manifest"
 )
 
-// port reads a number, or the name of a port of one of some containers.
+// port reads a port number, or the name of a port of one of the given containers.
 func (p *planner) port(at manifest.Where, spelled string, containers ...manifest.Container) int {
 	if n, err := strconv.ParseUint(spelled, 10, 16); err == nil && n > 0 {
 		return int(n)

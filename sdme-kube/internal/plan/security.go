@@ -12,7 +12,7 @@ import (
 	"sdme/sdme-kube/internal/manifest"
 )
 
-// confine applies a container's securityContext, and the pod's where that is silent.
+// confine applies a container's securityContext, and the pod's for the fields that it leaves unset.
 func (p *planner) confine(a *app.App, c manifest.Container) {
 	own, pod := c.SecurityContext, p.source.Spec.SecurityContext
 	user, group, _ := strings.Cut(a.User, ":")

@@ -19,7 +19,7 @@ import (
 	"sdme/sdme-kube/internal/manifest"
 )
 
-// HostPath is a path of the host, and what it has to be.
+// HostPath is a path of the host, with the type that it must have.
 type HostPath struct {
 	Path, Type string
 	where      manifest.Where

@@ -22,13 +22,14 @@ import (
 	"sdme/sdme-kube/internal/manifest"
 )
 
-// Data is the secrets or the config maps. Each is a folder KINDs/NAME, with a file in data/ for each key.
+// Data is the store of secrets or of config maps. Each is a directory KINDs/NAME, with a file in data/
+// for each key.
 type Data struct {
 	Env  *cli.Env
 	Kind string
 }
 
-// ErrNotFound is in the chain of the error for a name that none has.
+// ErrNotFound is wrapped by the error for a secret or config map that does not exist.
 var ErrNotFound = errors.New("there is no")
 
 func (d Data) dir(name string) string { return filepath.Join(d.Env.Config.Datadir, d.Kind+"s", name) }
@@ -40,7 +41,7 @@ func (d Data) lock(ctx context.Context, name string, mode lock.Mode) (*lock.Lock
 	return lock.In(d.Env.Config.Datadir).Wait(ctx, d.Kind+"s", name, mode)
 }
 
-// Names lists them in order.
+// Names lists the names in order.
 func (d Data) Names() (names []string, err error) {
 	entries, err := os.ReadDir(d.dir(""))
 	for _, entry := range entries {
@@ -54,7 +55,8 @@ func (d Data) Names() (names []string, err error) {
 	return names, err
 }
 
-// Get reads one. It takes no lock: the folder is opened once, and is replaced whole.
+// Get reads a secret or config map. It needs no lock, because the directory is opened once, and is
+// only ever replaced as a whole.
 func (d Data) Get(name string) (values map[string][]byte, created time.Time, err error) {
 	missing := fault.Errorf("%w %s named %q", ErrNotFound, d.Kind, name).Hint("make it: sdme kube %s create %s --from-literal KEY=VALUE", d.Kind, name)
 	if manifest.CheckName(name) != nil {
@@ -92,7 +94,7 @@ func (d Data) Change(name string, values map[string][]byte) string {
 	return "changed"
 }
 
-// Put stores one, and says what that did.
+// Put stores a secret or config map, and returns "created", "changed" or "unchanged".
 func (d Data) Put(ctx context.Context, name string, values map[string][]byte, replace bool) (string, error) {
 	held, err := d.lock(ctx, name, lock.Exclusive)
 	if err != nil {
@@ -129,7 +131,7 @@ func (d Data) Put(ctx context.Context, name string, values map[string][]byte, re
 	return change, staged.Place(dir)
 }
 
-// Remove deletes one. Pods that use it keep their copy.
+// Remove deletes a secret or config map. Pods that use it keep their copy.
 func (d Data) Remove(ctx context.Context, name string) error {
 	held, err := d.lock(ctx, name, lock.Exclusive)
 	if err != nil && !errors.Is(err, lock.ErrNoRoom) {

@@ -30,20 +30,20 @@ import (
 // digest, and a file in ID/tags stands for each name that it was pulled by.
 type Images struct {
 	Env *cli.Env
-	// Fresh asks the registry whatever the policy. Offline never does, and touches nothing.
+	// Fresh asks the registry whatever the pull policy is. Offline never asks it, and changes nothing.
 	Fresh, Offline bool
 
 	held  []*lock.Lock
 	found map[string]Image
 }
 
-// Image is one that is unpacked. Under Offline, one that is not has no ID.
+// Image is an unpacked image. With Offline, an image that has not been pulled has no ID.
 type Image struct {
 	ID string
 	app.Config
 }
 
-// Close lets prune have the images that no pod has come to use.
+// Close releases the locks that keep prune from removing the images.
 func (s *Images) Close() {
 	for _, held := range s.held {
 		held.Release()
@@ -56,10 +56,10 @@ func tagFile(ref name.Reference) string {
 	return fmt.Sprintf("tags/%x", sha256.Sum256([]byte(ref.Name())))
 }
 
-// known is the image that a name last led to.
+// known returns the ID of the image that a reference last resolved to.
 func (s *Images) known(ref name.Reference) (id string) {
 	var newest time.Time
-	entries, _ := os.ReadDir(filepath.Dir(s.dir("any"))) // no folder, no images
+	entries, _ := os.ReadDir(filepath.Dir(s.dir("any"))) // a missing directory counts as empty
 	for _, entry := range entries {
 		if info, err := os.Stat(filepath.Join(s.dir(entry.Name()), tagFile(ref))); err == nil && entry.Name()[0] != '.' && info.ModTime().After(newest) {
 			id, newest = entry.Name(), info.ModTime()
@@ -68,7 +68,7 @@ func (s *Images) known(ref name.Reference) (id string) {
 	return id
 }
 
-// open keeps prune from an image, and reads its settings.
+// open locks an image against prune, and reads its settings.
 func (s *Images) open(ctx context.Context, id string) (img Image, err error) {
 	if !s.Offline {
 		held, err := lock.In(s.Env.Config.Datadir).Wait(ctx, datadir.LockImage, id, lock.Shared)
@@ -134,7 +134,7 @@ func (s *Images) pull(ctx context.Context, registries image.Registries, ref name
 	}
 	defer staged.Abort()
 	registries.Scratch = staged.Path
-	platform, _ := image.Platform("") // this machine has one
+	platform, _ := image.Platform("") // the default platform always parses
 	remote, err := registries.Pull(ctx, ref, platform)
 	if err != nil {
 		return img, err

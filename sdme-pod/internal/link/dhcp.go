@@ -15,12 +15,12 @@ import (
 	"sdme/lib/network"
 )
 
-// KeepLease gets an address for the namespace's end, and renews it until ctx
-// ends. It calls bound with the lease's resolv.conf each time.
+// KeepLease gets an address for the pod's end of the veth, and renews it until ctx ends. Each time, it
+// calls bound with the resolv.conf for the lease.
 func (v Veth) KeepLease(ctx context.Context, hostname string, bound func(resolvConf string) error) error {
 	var client *nclient4.Client
 	err := network.Inside(v.Namespace, func() (err error) {
-		// The server needs a moment to take on a new link, so the first tries come quickly.
+		// The server needs a moment to listen on a new veth, so the first retries come quickly.
 		client, err = nclient4.New(inner, nclient4.WithTimeout(50*time.Millisecond), nclient4.WithRetry(4))
 		return err
 	})

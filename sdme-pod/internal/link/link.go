@@ -14,10 +14,10 @@ import (
 	"sdme/lib/network"
 )
 
-// inner is the pod's end, named as nspawn names a container's.
+// inner is the name of the pod's end of the veth. It is the name that nspawn uses in a container.
 const inner = "host0"
 
-// NewNamespace makes a network namespace with a working loopback, held by a mount on path.
+// NewNamespace creates a network namespace with a working loopback, held by a mount on path.
 func NewNamespace(path string) error {
 	if err := mount.DetachBelow(filepath.Dir(path)); err != nil {
 		return err
@@ -35,8 +35,8 @@ func NewNamespace(path string) error {
 		if err := up("lo"); err != nil {
 			return err
 		}
-		// With a user namespace, a container's root has no rights over this network.
-		// It is the pod's alone, so any port and ping are for anyone in it.
+		// In a user namespace, a container's root has no capabilities over this network. The network
+		// belongs to the pod alone, so any user in it may use any port, and ping.
 		for name, value := range map[string]string{"ip_unprivileged_port_start": "0", "ping_group_range": "0 2147483647"} {
 			_ = os.WriteFile("/proc/sys/net/ipv4/"+name, []byte(value), 0) // the host's /proc/sys may be read-only
 		}
@@ -62,8 +62,7 @@ type Veth struct {
 	Bridge string
 }
 
-// Create makes the link. The same seed gives the same hardware address, and so
-// as a rule the same lease.
+// Create creates the veth. The same seed gives the same MAC address, and so usually the same lease.
 func (v Veth) Create(seed string) error {
 	if err := v.Delete(); err != nil {
 		return err

@@ -1,4 +1,5 @@
-// Package guest is the virtual machine's init. It joins the disks, runs one command and powers off.
+// Package guest is the virtual machine's init. It mounts the disks as an overlay, runs one command and
+// powers off.
 package guest
 
 import (
@@ -23,13 +24,14 @@ import (
 	"sdme/sdme-vm/internal/wire"
 )
 
-// RunStage takes the process over if it is a guest's init.
+// RunStage runs as the guest's init and never returns, if this process was started as that. Otherwise
+// it returns.
 func RunStage() {
 	if os.Getpid() != 1 || os.Args[0] != "/init" {
 		return
 	}
 	if err := serve(); err != nil {
-		fmt.Println("sdme-vm:", err) // the host shows the console if it has heard nothing
+		fmt.Println("sdme-vm:", err) // the host shows the console if it gets no reply
 	}
 	_ = unix.Reboot(unix.LINUX_REBOOT_CMD_RESTART) // which ends QEMU, as our exit would
 	os.Exit(1)
@@ -85,17 +87,18 @@ func serve() error {
 	}
 	unix.Sync()
 	if state != nil {
-		const freeze = 0xc0045877 // FIFREEZE leaves it as clean as an unmount, which the overlay would bar
+		const freeze = 0xc0045877 // FIFREEZE leaves the disk as clean as an unmount, which the overlay prevents
 		_ = unix.IoctlSetInt(int(state.Fd()), freeze, 0)
 	}
 	if err := ports[0].Send(wire.Exit, reply); err != nil {
 		return err
 	}
-	time.Sleep(time.Hour) // the host ends us once it has read all
+	time.Sleep(time.Hour) // the host kills the machine once it has read all output
 	return nil
 }
 
-// patient is a port, which reads as ended until the host's side is known to be there.
+// patient is a port that retries at EOF, which a port reports until the host's side is known to be
+// connected.
 type patient struct{ *os.File }
 
 func (p patient) Read(data []byte) (int, error) {
@@ -134,7 +137,8 @@ func find(pattern, content string) (string, error) {
 	return "", fmt.Errorf("the kernel does not find %s; it needs virtio", content)
 }
 
-// enter makes the overlay of the two disks the root, and furnishes it. It returns the state disk's top.
+// enter makes the overlay of the two disks the root, and sets it up. It returns the top directory of
+// the state disk.
 func enter(job wire.Job) (*os.File, error) {
 	lower, err1 := find("/sys/block/*/serial", wire.RootDisk)
 	upper, err2 := find("/sys/block/*/serial", wire.StateDisk)
@@ -232,7 +236,7 @@ func addMissingFiles(job wire.Job) error {
 			err = root.WriteFile("/etc/hosts", []byte("127.0.0.1\tlocalhost\n::1\tlocalhost\n127.0.1.1\t"+job.App.Hostname+"\n"), 0o644)
 		}
 	}
-	// The image's own would name its builder's server.
+	// The image's own resolv.conf would name the server of the machine that built it.
 	if isEmpty("/etc/resolv.conf") || job.Network {
 		if err == nil {
 			err = root.WriteFile("/etc/resolv.conf", []byte("nameserver "+nameServer+"\n"), 0o644)

@@ -13,7 +13,8 @@ import (
 	"sdme/sdme-vm/internal/wire"
 )
 
-// run runs the command with its streams relayed to the ports, and then ends all that it left.
+// run runs the command with its streams relayed to the ports, and then kills every process that it
+// left.
 func run(job wire.Job, control, input *wire.Port) (int, error) {
 	root, err := tree.OpenRoot("/")
 	if err != nil {

@@ -19,7 +19,8 @@ import (
 	"sdme/lib/txn"
 )
 
-// wanted are loaded unless the kernel has them built in. ext4 asks for a checksum that it does not list.
+// wanted lists the modules to load, unless they are built in. ext4 needs a checksum module that it
+// does not declare.
 var wanted = strings.Fields("virtio_pci virtio_blk virtio_console virtio_net virtiofs virtio_rng crc32c_generic ext4 squashfs overlay")
 
 // ModulesDir is where init finds them, named in the order in which to load them.
@@ -53,7 +54,7 @@ func Open(ctx context.Context, dir string, kernel qemu.Kernel) (*os.File, error)
 	if err := staged.File.Sync(); err != nil {
 		return nil, err
 	}
-	entries, _ := os.ReadDir(dir) // what stays only takes room
+	entries, _ := os.ReadDir(dir) // an old file that stays only uses space
 	for _, entry := range entries {
 		if strings.HasPrefix(entry.Name(), kernel.Version+"@") {
 			_ = os.Remove(filepath.Join(dir, entry.Name()))
@@ -66,7 +67,7 @@ func Open(ctx context.Context, dir string, kernel qemu.Kernel) (*os.File, error)
 	return made, staged.Rename()
 }
 
-// modules lists the files of the wanted ones, each after those that it needs.
+// modules lists the files of the wanted modules, each after its dependencies.
 func modules(dependencies string) (files []string) {
 	for _, name := range wanted {
 		for line := range strings.Lines(dependencies) {

@@ -1,4 +1,4 @@
-// Package wire is what sdme-vm and the init of its guest say to each other, over virtio serial ports.
+// Package wire is the protocol between sdme-vm and its guest's init, over virtio serial ports.
 package wire
 
 import (
@@ -13,8 +13,8 @@ import (
 	"sdme/lib/app"
 )
 
-// The names of the ports, and the serial numbers of the disks. Input has a port of its own, so
-// that a command which does not read it cannot hold up a signal.
+// These are the names of the ports, and the serial numbers of the disks. Input has its own port, so
+// that a command that does not read it cannot delay a signal.
 const (
 	ControlPort = "sdme.control"
 	InputPort   = "sdme.input"
@@ -45,14 +45,14 @@ const (
 // Job is what the guest is to do.
 type Job struct {
 	App app.App
-	// Within is the folder of the root disk that has the files.
+	// Within is the directory of the root disk that is the guest's root.
 	Within       string
 	Binds        []Bind
 	TTY, Network bool
 	Window       unix.Winsize
 }
 
-// Bind is a shared folder, by its virtiofs tag.
+// Bind is a shared directory, by its virtiofs tag.
 type Bind struct {
 	Tag, Target string
 	ReadOnly    bool
@@ -60,13 +60,13 @@ type Bind struct {
 
 const maxFrame = 4 << 20
 
-// Port is one end of a port.
+// Port is one end of a virtio serial port.
 type Port struct {
 	io.ReadWriter
 	sending sync.Mutex
 }
 
-// Send writes a frame: its kind, its length and its content. What is not bytes goes as JSON.
+// Send writes a frame: its kind, its length and its content. Content other than bytes is sent as JSON.
 func (p *Port) Send(kind Kind, content any) (err error) {
 	data, raw := content.([]byte)
 	if !raw {
@@ -80,7 +80,7 @@ func (p *Port) Send(kind Kind, content any) (err error) {
 	return err
 }
 
-// Receive reads one.
+// Receive reads one frame.
 func (p *Port) Receive() (Kind, []byte, error) {
 	var head [5]byte
 	if _, err := io.ReadFull(p, head[:]); err != nil {

@@ -15,11 +15,11 @@ import (
 	"sdme/lib/app"
 )
 
-// idleTime is how long the agent of plain exec stays with nothing to do.
+// idleTime is how long the agent for exec without --oci stays while it has nothing to do.
 const idleTime = 30 * time.Second
 
-// commands runs those of plain exec, each in a cgroup of its own below this service's. That
-// confines them as a unit of their own would, in a fraction of the time.
+// commands runs the commands of exec without --oci, each in its own cgroup below this service's. That
+// confines them as a transient unit would, in a fraction of the time.
 type commands struct {
 	cgroup  string
 	serial  atomic.Int64
@@ -27,7 +27,7 @@ type commands struct {
 }
 
 func serveCommands() error {
-	_ = os.WriteFile("/proc/self/comm", []byte("sdme-agent"), 0) // it was run by a descriptor's number
+	_ = os.WriteFile("/proc/self/comm", []byte("sdme-agent"), 0) // otherwise its name is the number of the descriptor that it was run from
 	own, err := os.ReadFile("/proc/self/cgroup")
 	_, path, unified := strings.Cut(string(own), "0::")
 	if err != nil || !unified {
@@ -78,7 +78,7 @@ func (c *commands) exec(call *app.Call) (int, error) {
 func killLeftovers(dir string) {
 	signal := unix.SIGTERM
 	for began := time.Now(); unix.Rmdir(dir) == unix.EBUSY && time.Since(began) < 2*app.GraceToEnd; time.Sleep(2 * time.Millisecond) {
-		procs, _ := os.ReadFile(dir + "/cgroup.procs") // the service's end takes what is missed here
+		procs, _ := os.ReadFile(dir + "/cgroup.procs") // systemd kills what is missed here when the service stops
 		for field := range strings.FieldsSeq(string(procs)) {
 			if pid, _ := strconv.Atoi(field); pid > 0 {
 				_ = unix.Kill(pid, signal)

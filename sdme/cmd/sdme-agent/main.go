@@ -1,5 +1,5 @@
-// Command sdme-agent is plumbing that runs inside a container. It is the main process of an
-// app's unit: it builds the app's sandbox, relays its output, runs its hooks and serves exec.
+// Command sdme-agent runs inside a container, as the main process of an app's unit. It builds the
+// app's sandbox, relays its output, runs its hooks and serves exec.
 package main
 
 import (

@@ -20,11 +20,11 @@ import (
 	"sdme/lib/tree"
 )
 
-// sandbox is a running app. One thread of ours lives in its namespaces with its capabilities,
-// and all that is started from there inherits them.
+// sandbox is a running app. One thread of the agent is in the app's namespaces and has its
+// capabilities. Every process that this thread starts inherits them.
 type sandbox struct {
 	*app.App
-	// ended is closed when the app has, with this code.
+	// ended is closed when the app has exited, and code is then its exit code.
 	ended chan struct{}
 	code  int
 
@@ -75,7 +75,7 @@ func start(a *app.App) (s *sandbox, err error) {
 	return s, nil
 }
 
-// extraCaps numbers the capabilities that the agent has, and the app must not.
+// extraCaps returns the numbers of the capabilities that the agent has, and the app must not have.
 func (s *sandbox) extraCaps() (numbers []int) {
 	names := caps.All()
 	for n := range 64 {
@@ -93,7 +93,7 @@ func (s *sandbox) attribute() string {
 	return "exec " + s.AppArmorProfile
 }
 
-// launch starts the app under sdme-isolate, and has the thread follow it.
+// launch starts the app under sdme-isolate, and moves the sandbox's thread into its namespaces.
 func (s *sandbox) launch(p *app.Process) error {
 	list := func(numbers []int) (spelled string) {
 		for _, n := range numbers {
@@ -119,7 +119,7 @@ func (s *sandbox) launch(p *app.Process) error {
 		defer pipe.Close()
 		*stream = pipe
 	}
-	// This pipe ends when the app's own program runs.
+	// This pipe is closed when the app's own program is executed.
 	running, theirs, err := os.Pipe()
 	if err != nil {
 		return err
@@ -157,7 +157,8 @@ func (s *sandbox) drain() {
 	s.relaying.Wait()
 }
 
-// follow moves the thread into the app's namespaces, and takes from it what the app lacks.
+// follow moves the thread into the app's namespaces, and drops the capabilities that the app does not
+// have.
 func (s *sandbox) follow(extraCaps []int) error {
 	var namespaces []*os.File
 	for _, kind := range []string{"pid_for_children", "ipc", "mnt"} {
@@ -169,7 +170,7 @@ func (s *sandbox) follow(extraCaps []int) error {
 		namespaces = append(namespaces, ns)
 	}
 	return s.inside(func() (err error) {
-		if s.AppArmorProfile != "" { // the thread is still where /proc is the container's
+		if s.AppArmorProfile != "" { // the thread still sees the container's /proc
 			err = os.WriteFile("/proc/thread-self/attr/apparmor/exec", []byte(s.attribute()), 0)
 		}
 		for _, ns := range namespaces {
@@ -192,7 +193,7 @@ func (s *sandbox) follow(extraCaps []int) error {
 	})
 }
 
-// first is the container's ID for the app's PID 1, or 0 if that has ended.
+// first returns the PID, in the container, of the app's PID 1. It returns 0 if that has ended.
 func (s *sandbox) first() int {
 	pid := s.isolate.Process.Pid
 	children, _ := os.ReadFile(fmt.Sprintf("/proc/%d/task/%[1]d/children", pid))
@@ -201,7 +202,8 @@ func (s *sandbox) first() int {
 }
 
 func (s *sandbox) signal(signal os.Signal) {
-	// sdme-isolate passes on all but this one. If it dies, so may the app, but not one that has changed its user.
+	// sdme-isolate forwards every signal but SIGKILL. Killing sdme-isolate would also kill the app,
+	// unless the app has changed its user.
 	if pid := s.first(); signal == unix.SIGKILL && pid != 0 {
 		_ = unix.Kill(pid, unix.SIGKILL)
 	} else {
@@ -209,7 +211,8 @@ func (s *sandbox) signal(signal os.Signal) {
 	}
 }
 
-// ignores reports whether the kernel would drop a signal, as it does those that a PID 1 has not set up.
+// ignores reports whether the kernel would discard a signal, as it does when a PID 1 neither handles
+// nor blocks it.
 func (s *sandbox) ignores(signal unix.Signal) bool {
 	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", s.first()))
 	for line := range strings.Lines(string(status)) {
@@ -219,8 +222,8 @@ func (s *sandbox) ignores(signal unix.Signal) bool {
 			}
 		}
 	}
-	// An init such as tini has its signals unblocked just while it waits for them, so
-	// an app that has children is given the benefit of the doubt.
+	// An init such as tini unblocks its signals while it waits for them, so an app that has children
+	// is assumed to handle the signal.
 	children, err := os.ReadFile(fmt.Sprintf("/proc/%d/task/%[1]d/children", s.first()))
 	return err == nil && len(children) == 0
 }

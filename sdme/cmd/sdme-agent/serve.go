@@ -13,9 +13,10 @@ import (
 	"sdme/lib/app"
 )
 
-// serve answers calls on a socket. Its result stops that, and waits a while for the last replies.
+// serve answers calls on a socket. The function that it returns stops listening, and waits up to a
+// timeout for the last replies.
 func serve(socket string, run func(*app.Call) (int, error)) (func(timeout time.Duration), error) {
-	_ = os.Remove(socket) // that of an agent that was killed
+	_ = os.Remove(socket) // left by an agent that was killed
 	listener, err := net.ListenUnix("unix", &net.UnixAddr{Name: socket})
 	if err != nil {
 		return nil, err

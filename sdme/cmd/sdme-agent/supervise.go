@@ -23,9 +23,10 @@ import (
 )
 
 const (
-	// settle is how long an app has to live to count as started.
+	// settle is how long an app must run to count as started.
 	settle = 300 * time.Millisecond
-	// Kubernetes' pauses between restarts: none, then 10 s and twice that each time, until the app has run well.
+	// These are Kubernetes' delays between restarts: none, then 10 s, doubling each time, until the
+	// app has run for ranWell.
 	firstPause, longestPause, ranWell = 10 * time.Second, 5 * time.Minute, 10 * time.Minute
 )
 
@@ -88,7 +89,7 @@ func (a *agent) report() {
 	}
 }
 
-// await waits for all that comes before the app.
+// await waits for everything that the app depends on.
 func (a *agent) await(ctx context.Context) {
 	until := func(timeout time.Duration, done func() bool) {
 		began := time.Now()
@@ -103,7 +104,7 @@ func (a *agent) await(ctx context.Context) {
 	}
 	until(time.Minute, func() bool { return !a.Linked || a.container.Exists(app.Online) })
 	until(10*time.Second, func() bool {
-		hosts, _ := os.ReadFile("/etc/hosts") // no file, no names
+		hosts, _ := os.ReadFile("/etc/hosts") // a missing file counts as empty
 		return a.status.Started || !slices.ContainsFunc(a.Peers, func(peer string) bool { return !slices.Contains(strings.Fields(string(hosts)), peer) })
 	})
 	for _, earlier := range a.After {
@@ -111,7 +112,7 @@ func (a *agent) await(ctx context.Context) {
 	}
 }
 
-// fillIn puts in what is known only now.
+// fillIn replaces the placeholders for values that are known only now, such as the pod's address.
 func (a *agent) fillIn() {
 	hostname, _ := os.Hostname() // there is always one
 	a.Env = app.Merge([]string{"HOSTNAME=" + cmp.Or(a.Hostname, hostname)}, a.Env)
@@ -203,14 +204,14 @@ func (a *agent) watch(ctx context.Context) error {
 	}
 }
 
-// probe starts sdme-probe if there is work for it, and returns what that says.
+// probe starts sdme-probe if the app has probes, and returns its reports.
 func (a *agent) probe(ctx context.Context) <-chan string {
 	events := make(chan string)
 	if !a.HasProbes() {
 		return events
 	}
 	go func() {
-		// The kernel may kill it for want of memory, which is no reason to stop probing.
+		// If the kernel kills it because memory ran out, it is started again.
 		for ; ctx.Err() == nil; time.Sleep(time.Second) {
 			cmd := exec.CommandContext(ctx, app.Runtime+"/sdme-probe", "watch", a.Name)
 			cmd.Stderr = os.Stderr
@@ -233,7 +234,7 @@ func (a *agent) probe(ctx context.Context) <-chan string {
 	return events
 }
 
-// hook runs one, for as long as ctx and the app last.
+// hook runs a lifecycle hook, until it ends, ctx ends or the app exits.
 func (a *agent) hook(ctx context.Context, action *app.Action) error {
 	switch {
 	case action == nil:

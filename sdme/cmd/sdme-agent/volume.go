@@ -44,7 +44,7 @@ func cloneSource(m app.Mount) (*os.File, error) {
 	return mount.Clone(tree.FDPath(source))
 }
 
-// share gives a volume to a group, unless its top shows that this has been done.
+// share gives a group ownership of a volume, unless its top directory shows that this has been done.
 func share(dir string, group int) error {
 	var top unix.Stat_t
 	if err := unix.Stat(dir, &top); err != nil || int(top.Gid) == group && top.Mode&unix.S_ISGID != 0 {

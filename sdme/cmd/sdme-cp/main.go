@@ -63,7 +63,7 @@ func (o *options) run(ctx context.Context, env *cli.Env, args []string) error {
 		return err
 	}
 	var data unix.Stat_t
-	_ = unix.Stat(env.Config.Datadir, &data) // if there is none, nothing is it
+	_ = unix.Stat(env.Config.Datadir, &data) // if it is missing, no directory matches it
 	walker := tree.Walker{Skip: func(_ string, st *unix.Stat_t) bool { return st.Dev == data.Dev && st.Ino == data.Ino }}
 	guarded := to.OnHost() && !from.OnHost() && !o.force
 	if guarded {
@@ -119,11 +119,11 @@ func destination(from, to *place.Place, isDir bool) (string, error) {
 	return target, to.CheckWritable(target)
 }
 
-// write has produce write the tree that is to be at target.
+// write calls produce to write the tree at target.
 func write(env *cli.Env, to *place.Place, target string, produce func(as string, sink tree.Sink) error) error {
 	root, as := to.Root, target
 	if to.OnHost() {
-		// No symlink below here leads anywhere else on the host.
+		// The writer's root is chosen so that no symlink below it can lead elsewhere on the host.
 		top := target
 		if st, err := to.Root.Lstat(top); err != nil || st.Mode&unix.S_IFMT != unix.S_IFDIR {
 			top = path.Dir(target)

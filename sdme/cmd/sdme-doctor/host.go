@@ -24,7 +24,8 @@ import (
 	"sdme/lib/text"
 )
 
-// read gives nothing for a file that is not there, which every check takes for a no.
+// read returns a file's content. It returns an empty string for a missing file, which every check
+// treats as "no".
 func read(path string) string {
 	content, _ := os.ReadFile(path)
 	return strings.TrimSpace(string(content))

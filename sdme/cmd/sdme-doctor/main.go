@@ -12,10 +12,10 @@ import (
 	"sdme/lib/text"
 )
 
-// A warning costs a feature. A failure keeps containers from running.
+// A warning means that a feature is unavailable. A failure means that containers cannot run.
 const ok, warn, fail = "ok", "warn", "fail"
 
-// finding is the result of one check, as scripts see it.
+// finding is the result of one check, as in the JSON output.
 type finding struct {
 	Name   string `json:"name"`
 	Status string `json:"status"`
@@ -23,7 +23,7 @@ type finding struct {
 	Fix    string `json:"fix"`
 }
 
-// exam is one look at the machine. It changes nothing.
+// exam is one run of all checks. It changes nothing.
 type exam struct {
 	*cli.Env
 	findings []finding

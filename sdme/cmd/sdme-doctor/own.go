@@ -44,14 +44,14 @@ func (e *exam) tools(ctx context.Context) {
 func (e *exam) leftovers(context.Context) {
 	left := e.Containers.Unfinished()
 	for _, dir := range e.Containers.Data().StagingDirs() {
-		_ = txn.Stale(dir, func(path string) error { left = append(left, path); return nil }) // storage has judged the folder
+		_ = txn.Stale(dir, func(path string) error { left = append(left, path); return nil }) // the storage check reports an unreadable directory
 	}
 	if len(left) > 0 {
 		e.report("leftovers", warn, "sdme fs gc", "interrupted commands have left %s", text.And(left))
 	} else {
 		e.report("leftovers", ok, "", "none")
 	}
-	containers, _ := e.Containers.List() // likewise
+	containers, _ := e.Containers.List() // the same applies here
 	for _, c := range containers {
 		if err := c.Damage(); err != nil {
 			e.reportError("containers", warn, err)

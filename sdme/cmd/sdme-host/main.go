@@ -97,7 +97,7 @@ func down(ctx context.Context, env *cli.Env, _ []string) error {
 	if ctx.Err() != nil {
 		return err
 	}
-	// Pods' links and bridges are in the machine's network, and would outlive the manager.
+	// Pods' veths and bridges are in the machine's network namespace, and would outlive the manager.
 	if failed := env.Host.StopAll(ctx, "sdme-pod-net@*"); failed != nil && !errors.Is(failed, host.ErrDown) {
 		env.Warnf("cannot detach the pods: %v", failed)
 	}

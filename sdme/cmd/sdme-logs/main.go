@@ -77,7 +77,8 @@ func (o *options) run(ctx context.Context, env *cli.Env, args []string) error {
 	if !o.host {
 		if dir := c.OpenJournal(ctx); dir != nil {
 			defer dir.Close()
-			// journalctl gets the open folder, as the container could redirect a path.
+			// journalctl gets the open directory, because the container could redirect a path with a
+			// symlink.
 			if _, err := unix.FcntlInt(dir.Fd(), unix.F_SETFD, 0); err != nil {
 				return err
 			}

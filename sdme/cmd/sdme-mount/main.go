@@ -1,5 +1,5 @@
-// Command sdme-mount is plumbing: a container's units run it to assemble the
-// container's root and to take it down, and for what its network needs.
+// Command sdme-mount is run by a container's units, and not by users. It mounts and unmounts the
+// container's root, sets up its network, and removes temporary containers.
 package main
 
 import (

@@ -60,7 +60,7 @@ func (o *options) run(ctx context.Context, env *cli.Env, _ []string) error {
 	}
 	var toRemove, kept []item
 	for _, it := range found {
-		bytes, _ := tree.Size(ctx, it.path) // what is gone has no size
+		bytes, _ := tree.Size(ctx, it.path) // something that has just been removed has size 0
 		if info, err := os.Lstat(it.path); err == nil && info.Mode().IsRegular() {
 			bytes = info.Size()
 		}
@@ -86,7 +86,7 @@ func (o *options) run(ctx context.Context, env *cli.Env, _ []string) error {
 	return cli.Each(ctx, env, toRemove, func(it item) error { return it.remove() })
 }
 
-// show prints what goes as the result, and what stays as a note.
+// show prints the items to remove on stdout, and those that are kept on stderr.
 func show(env *cli.Env, toRemove, kept []item) (total size.Bytes) {
 	row := func(it item) string {
 		return fmt.Sprintf("%-10s %8s  %s", it.kind, it.size.Human(), text.Printable(it.name))

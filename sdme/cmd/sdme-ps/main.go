@@ -60,7 +60,7 @@ func (o *options) run(ctx context.Context, env *cli.Env, _ []string) error {
 	)
 }
 
-// fill asks all containers at once, so that stuck ones cost one time-out in all.
+// fill queries all containers at the same time, so that several stuck ones cost only one timeout.
 func fill(ctx context.Context, env *cli.Env, rows []row, containers []*container.Container) error {
 	const hostTimeout, containerTimeout = 10 * time.Second, 2 * time.Second
 	asking, cancel := context.WithTimeout(ctx, hostTimeout)
@@ -85,7 +85,7 @@ func health(ctx context.Context, c *container.Container, r row) string {
 	// Even opening the socket can block, on a mount that the container made.
 	answer := make(chan string, 1)
 	go func() {
-		state, _ := c.SystemState(ctx) // no answer is an answer too
+		state, _ := c.SystemState(ctx) // without an answer, the state is empty
 		if state == "running" && len(r.apps) > 0 {
 			state = appHealth(r.apps, c.AppStatuses(ctx))
 		}

@@ -15,7 +15,7 @@ import (
 
 const broken = "broken"
 
-// row is a container as scripts see it. Every field is always there.
+// row is a container in the JSON output. Every field is always present.
 type row struct {
 	Name      string           `json:"name"`
 	Status    container.Status `json:"status"`
@@ -122,7 +122,7 @@ func (r row) kubeCell() string {
 	return "kube:" + strings.Join(names, ",")
 }
 
-// appHealth refines the health of a system that is well by that of its apps.
+// appHealth returns the health of a container whose system is running, according to its apps.
 func appHealth(apps []app.App, statuses map[string]app.Status) string {
 	if slices.ContainsFunc(apps, func(a app.App) bool { return a.Readiness != nil }) {
 		if slices.ContainsFunc(apps, func(a app.App) bool { return a.Role != app.Init && !statuses[a.Name].Ready }) {

@@ -16,10 +16,10 @@ import (
 	"sdme/lib/tree"
 )
 
-// Host is a machine of one test's own.
+// Host is a machine that belongs to one test.
 type Host struct {
 	// Repo is where the checkout is on the host, Self the calling program, and
-	// Work a folder to write in.
+	// Work a directory to write in.
 	Repo, Self, Work string
 
 	*sandbox
@@ -72,7 +72,7 @@ func Namespace(repo string) (*Host, error) {
 		return nil, err
 	}
 	root := filepath.Join(h.scratch.Path, "root")
-	// Packages replace files in /usr and never write into them, so links will do there.
+	// Packages replace files in /usr and never write into them, so hard links are safe there.
 	err = run("sh", "-ec", `mkdir -m 755 "$2"; cd "$1"; cp -al usr "$2"; for f in *; do [ $f = usr ] || cp -a $f "$2"; done`, "sh", hostTree.Dir()+"/root", root)
 	if err != nil {
 		return nil, errors.Join(err, h.Close())
@@ -142,7 +142,7 @@ func (h *Host) Command(ctx context.Context, argv ...string) *exec.Cmd {
 
 // Reboot shuts the host down as a machine would, and boots it again.
 func (h *Host) Reboot(ctx context.Context) error {
-	_ = h.Command(ctx, "systemctl", "poweroff").Run() // it may not live to exit
+	_ = h.Command(ctx, "systemctl", "poweroff").Run() // it may be killed before it exits
 	for {
 		status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", h.leader))
 		if err != nil || strings.Contains(string(status), "State:\tZ") {

@@ -20,7 +20,7 @@ import (
 	"sdme/lib/txn"
 )
 
-// sandbox is a scratch folder, a cgroup, and new namespaces of every kind but
+// sandbox is a scratch directory, a cgroup, and new namespaces of every kind but
 // the user's. Closing it leaves the machine as it was.
 type sandbox struct {
 	scratch *txn.Txn

@@ -47,11 +47,11 @@ var hostTree = Tree{Name: "host", Packages: bootable + " tmux hyperfine jq attr 
 // guestTrees are what tests find under /opt/trees.
 var guestTrees = []Tree{
 	{Name: "debian", Packages: bootable},
-	// What tests make app images of.
+	// Tests make app images from this tree.
 	{Name: "apps", Packages: "nginx redis-server postgresql busybox procps", Hooks: []string{
 		`rm -rf "$1"/usr/lib/postgresql/*/lib/bitcode "$1"/usr/lib/postgresql/*/lib/llvmjit* "$1"/usr/lib/*/libLLVM* "$1"/usr/lib/*/libz3* "$1"/usr/share/doc "$1"/usr/share/locale "$1"/usr/share/i18n "$1"/var/lib/postgresql/*`,
 	}},
-	// A tree with no systemd, and beside it an archive of what makes it boot.
+	// This tree has no systemd. Beside it is an apt archive with the packages that make it boot.
 	{Name: "plain", Packages: "apt", Hooks: []string{
 		`chroot "$1" apt-get install -y --download-only --no-install-recommends systemd systemd-sysv systemd-resolved dbus libpam-systemd login util-linux udev`,
 		`mkdir "$1.archive" && mv "$1"/var/cache/apt/archives/*.deb "$1.archive" && cd "$1.archive" &&
@@ -71,7 +71,7 @@ var vmTree = Tree{Name: "vm", Packages: bootable + " linux-image-cloud-amd64 ude
 	`rm -f "$1"/etc/systemd/system/timers.target.wants/*`,
 }}
 
-// Dir is the folder that holds the tree as "root".
+// Dir is the directory that holds the tree as "root".
 func (t Tree) Dir() string {
 	return filepath.Join(Cache(), fmt.Sprintf("%s-%.6x", t.Name, sha256.Sum256(fmt.Append(nil, t))))
 }

@@ -44,7 +44,7 @@ func InVM(ctx context.Context, repo, script string) (string, error) {
 
 func boot(ctx context.Context, dir, root string) (string, error) {
 	qemu := exec.CommandContext(ctx, "qemu-system-x86_64", "-nodefaults", "-display", "none", "-no-reboot",
-		"-accel", "tcg", "-m", "1G", // one processor: with two, older QEMUs can crash a kernel that patches itself
+		"-accel", "tcg", "-m", "1G", // one CPU: with two, older QEMUs can crash a kernel that patches itself
 		"-kernel", root+"/vmlinuz", "-initrd", root+"/initrd.img", "-append", "root=/dev/vda rw console=ttyS0 quiet panic=-1 mitigations=off",
 		"-drive", "file=root.img,format=raw,if=virtio,cache=unsafe", "-drive", "file=opt.img,format=raw,if=virtio,readonly=on",
 		"-serial", "file:console", "-serial", "file:output")
@@ -53,7 +53,8 @@ func boot(ctx context.Context, dir, root string) (string, error) {
 	if err := qemu.Start(); err != nil {
 		return "", err
 	}
-	// Where the kernel shares the processors out by session, each service of the other hosts is one, and would starve it.
+	// With autogroup scheduling, each service of the other hosts gets the same CPU share as QEMU,
+	// which would starve it.
 	_ = os.WriteFile(fmt.Sprintf("/proc/%d/autogroup", qemu.Process.Pid), []byte("-8"), 0)
 	err := qemu.Wait()
 	output, _ := os.ReadFile(dir + "/output")

@@ -6,7 +6,7 @@ import (
 	"slices"
 )
 
-// block reads the header of one.
+// block reads the header of a deflate block.
 func (r *Reader) block() error {
 	if r.last {
 		return r.trailer()
@@ -36,7 +36,7 @@ func (r *Reader) useCodes(lengths, distances []uint8) bool {
 	return r.lengths.build(lengths, lengthBits, lengthMeaning) && r.distances.build(distances, distanceBits, distanceMeaning)
 }
 
-// readCodes reads a block's own codes, whose lengths are in a code again.
+// readCodes reads a block's dynamic Huffman codes, whose lengths are themselves Huffman-coded.
 func (r *Reader) readCodes() bool {
 	symbols, distances, given := int(r.take(5))+257, int(r.take(5))+1, r.take(4)+4
 	var inner [19]uint8
@@ -80,8 +80,8 @@ func (r *Reader) plain() error {
 	return nil
 }
 
-// symbols inflates until the block, the input at hand or the room for output ends. Its
-// masks change no index, but spare the checks of them.
+// symbols inflates until the block ends, the buffered input runs out, or the output is full. The masks
+// on its indexes change no value, but let the compiler omit bounds checks.
 func (r *Reader) symbols() (err error) {
 	r.fill()
 	bit, to, last := uint(r.bit), uint(r.written), uint(8*(r.end-margin)+7)
@@ -89,7 +89,7 @@ func (r *Reader) symbols() (err error) {
 		last = uint(8 * r.end)
 	}
 	for bit <= last && to < outSize {
-		// These are at least 57 bits, and a length with its distance takes at most 48.
+		// This loads at least 57 bits, and a length with its distance needs at most 48.
 		word := binary.LittleEndian.Uint64(r.in[bit/8%inSize:]) >> (bit % 8)
 		e := r.lengths[word%(1<<lengthBits)]
 		if e&literal != 0 {
@@ -150,7 +150,7 @@ func (r *Reader) symbols() (err error) {
 	return err
 }
 
-// value is a length or a distance, given the word that starts with its code.
+// value decodes a length or a distance from the word that starts with its code.
 func (e entry) value(word uint64) uint {
 	return uint(e>>16) + uint(word&(1<<(e&63)-1)>>(e>>8&15))
 }

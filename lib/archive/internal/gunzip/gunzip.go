@@ -1,6 +1,6 @@
-// Package gunzip reads gzip (RFC 1952) and the deflate in it (RFC 1951). Inflating is
-// most of the time that an import takes, and the Go libraries take their input a
-// byte at a time, so as never to read past a stream. This takes it by the word.
+// Package gunzip reads gzip (RFC 1952) and the deflate stream in it (RFC 1951). Inflating takes most
+// of the time of an import. The Go libraries read their input one byte at a time, so that they never
+// read past the end of a stream. This package reads a 64-bit word at a time.
 package gunzip
 
 import (
@@ -22,14 +22,15 @@ var (
 	errCorrupt  = errors.New("gzip: corrupt data")
 )
 
-// Reader reads any number of members, and the padding that tape-minded tools put after the last.
+// Reader reads any number of gzip members, and the zero padding that tape tools add after the last
+// one.
 type Reader struct {
 	input
-	// step does the next part of the work, and chooses the one after it.
+	// step does the next part of the work, and selects the step that follows it.
 	step func(*Reader) error
 	err  error
 
-	// out[read:written] waits for Read, and matches may reach back to floor.
+	// out[read:written] has not been returned by Read yet. Matches may refer back as far as floor.
 	out                  [outSize + outSlack]byte
 	floor, read, written int
 	sum, size            uint32
@@ -39,7 +40,7 @@ type Reader struct {
 	lengths, distances table
 }
 
-// NewReader takes all of source.
+// NewReader returns a Reader that consumes all of source.
 func NewReader(source io.Reader) *Reader {
 	return &Reader{input: input{source: source}, step: (*Reader).member}
 }
@@ -54,7 +55,7 @@ func (r *Reader) Read(p []byte) (int, error) {
 			r.floor, r.read, r.written = max(r.floor-gone, 0), history, history
 		}
 		if r.err = r.step(r); r.overrun() {
-			r.err, r.written = r.cutOff(), r.read // what the step made of the padding means nothing
+			r.err, r.written = r.cutOff(), r.read // output decoded from beyond the end of the input is discarded
 		}
 		r.sum = crc32.Update(r.sum, crc32.IEEETable, r.out[r.read:r.written])
 		r.size += uint32(r.written - r.read)
@@ -80,7 +81,7 @@ func (r *Reader) member() error {
 		}
 	}
 	if flags&headerSum != 0 {
-		r.skip(2) // it covers nothing that is used
+		r.skip(2) // the header's checksum, which covers no field that is used
 	}
 	r.floor, r.sum, r.size, r.last, r.step = r.written, 0, 0, false, (*Reader).block
 	return nil

@@ -27,7 +27,8 @@ func zipped(level int, header gzip.Header, parts ...[]byte) []byte {
 	return out.Bytes()
 }
 
-// sample has noise, bytes so unevenly spread that some get the longest codes, and repeats at every distance.
+// sample returns data with random bytes, bytes so unevenly distributed that some get the longest
+// codes, and repeats at every distance.
 func sample(seed uint64, size int) (data []byte) {
 	random := rand.New(rand.NewPCG(seed, 0))
 	for len(data) < size {

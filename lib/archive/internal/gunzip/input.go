@@ -5,8 +5,8 @@ import (
 	"io"
 )
 
-// input reads bits, lowest first. Past the end of the source it gives zeros, so
-// that the work need not check each read: overrun tells afterwards.
+// input reads bits, lowest first. Past the end of the source it returns zeros, so that the decoder
+// need not check each read. overrun reports afterwards whether that happened.
 type input struct {
 	source io.Reader
 	ended  error
@@ -27,7 +27,7 @@ func (i *input) cutOff() error {
 	return i.ended
 }
 
-// fill sees to a margin of bytes from the position on, be they only zeros.
+// fill makes sure that margin bytes follow the position. At the end of the source they are zeros.
 func (i *input) fill() {
 	at := i.bit / 8
 	if i.ended != nil {

@@ -9,7 +9,7 @@ type entry uint32
 // An entry of no kind is a length or a distance: its value plus its extra bits.
 const (
 	literal entry = 1 << (12 + iota)
-	// longer leads to a second table, which starts at its value.
+	// longer refers to a second table, which starts at the entry's value.
 	longer
 	endOfBlock
 	invalid
@@ -17,7 +17,7 @@ const (
 
 const (
 	maxCodeBits = 15
-	// A first look takes this many bits.
+	// The first lookup uses this many bits.
 	lengthBits, distanceBits, codeBits = 11, 8, 7
 	tableSize                          = 1 << 13
 )

@@ -30,7 +30,7 @@ type Apps struct {
 	OpenJournal func(context.Context) *os.File
 }
 
-// ErrAppFailed is in the chain of the error for a container that runs, with an app that does not.
+// ErrAppFailed is wrapped by the error for a container that runs, with an app that does not.
 var ErrAppFailed = errors.New("did not start")
 
 // Await returns when each app has started. The error for one that fails has the end of its log.
@@ -66,7 +66,7 @@ func (c Apps) Await(ctx context.Context, timeout time.Duration) error {
 	return context.Cause(ctx)
 }
 
-// Statuses has each app's by name, or is nil if the container does not run.
+// Statuses returns the status of each app by name, or nil if the container is not running.
 func (c Apps) Statuses(ctx context.Context) (statuses map[string]app.Status) {
 	_ = pid1.With(ctx, c.Host, c.Name, func(l *pid1.Leader) error {
 		statuses = map[string]app.Status{}
@@ -81,7 +81,7 @@ func (c Apps) Statuses(ctx context.Context) (statuses map[string]app.Status) {
 func (c Apps) unitFailed(ctx context.Context, name string) (failed bool) {
 	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
 	defer cancel()
-	_ = pid1.With(ctx, c.Host, c.Name, func(l *pid1.Leader) error { // no answer is no failure
+	_ = pid1.With(ctx, c.Host, c.Name, func(l *pid1.Leader) error { // without an answer, the unit does not count as failed
 		bus, err := l.Dial(ctx)
 		if err != nil {
 			return err
@@ -96,12 +96,12 @@ func (c Apps) unitFailed(ctx context.Context, name string) (failed bool) {
 
 func (c Apps) appFailure(ctx context.Context, name, problem string) error {
 	var log string
-	// The agent logs the problem last of all, and journald may be behind.
+	// The agent logs the problem as its last line, and journald may not have stored that yet.
 	for deadline := time.Now().Add(time.Second); !strings.Contains(log, problem) && time.Now().Before(deadline); time.Sleep(20 * time.Millisecond) {
 		if dir := c.OpenJournal(ctx); dir != nil {
 			cmd := exec.CommandContext(ctx, "journalctl", "--directory=/proc/self/fd/3", "--quiet", "--output=cat", "--all", "--lines=16", "--unit="+app.Unit(name))
 			cmd.ExtraFiles = append(cmd.ExtraFiles, dir)
-			out, _ := cmd.Output() // the error stands without its log
+			out, _ := cmd.Output() // the error is still useful without the log
 			log = string(out)
 			dir.Close()
 		}

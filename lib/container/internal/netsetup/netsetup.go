@@ -31,7 +31,7 @@ type Network struct {
 	Notes  datadir.Notes
 }
 
-// Prepare finds out, before the unit does, what would make it fail.
+// Prepare starts what the container's network depends on, and reports what would make the unit fail.
 func (c Network) Prepare(ctx context.Context, bus *systemd.Conn) error {
 	if _, err := net.InterfaceByName(c.Bridge); c.Bridge != "" && err != nil {
 		return fault.Errorf("the host has no bridge %s", c.Bridge).Hint("make it, or let sdme see to a network with --network-zone")
@@ -66,7 +66,8 @@ func (c Network) Prepare(ctx context.Context, bus *systemd.Conn) error {
 	return c.Host.NeedNetworkd(ctx)
 }
 
-// Connect makes what nspawn's link needs. At the host's boot no verb has seen to that.
+// Connect sets up what nspawn's veth needs. The unit calls it, because no verb has run Prepare when
+// the host boots.
 func (c Network) Connect(ctx context.Context) error {
 	if !c.NeedsNetworkd() {
 		return nil
@@ -77,11 +78,11 @@ func (c Network) Connect(ctx context.Context) error {
 	return network.WithBridge(network.ZoneBridge(c.Zone), func() error { return nil })
 }
 
-// Addresses lists those of a running container that has a link, or is in a pod.
+// Addresses lists the addresses of a running container that has an interface, or is in a pod.
 func (c Network) Addresses(ctx context.Context) []netip.Addr {
 	var addresses []netip.Addr
 	if c.HasLink() || c.Pod != "" {
-		_ = pid1.With(ctx, c.Host, c.Name, func(l *pid1.Leader) (err error) { // one that does not run has none
+		_ = pid1.With(ctx, c.Host, c.Name, func(l *pid1.Leader) (err error) { // a stopped container has no addresses
 			addresses, err = network.Addresses(l.Path("ns/net"))
 			return err
 		})
@@ -89,8 +90,8 @@ func (c Network) Addresses(ctx context.Context) []netip.Addr {
 	return addresses
 }
 
-// restartDHCP restarts the container's DHCP client. Its first request tends to come
-// before the host's server has taken on the new link, and its next only after seconds.
+// restartDHCP restarts the container's DHCP client. Its first request often arrives before the host's
+// server listens on the new veth, and it waits several seconds before the next one.
 func (c Network) restartDHCP(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
 	defer cancel()

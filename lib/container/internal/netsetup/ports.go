@@ -9,7 +9,7 @@ import (
 	"sdme/lib/pid1"
 )
 
-// ForwardPorts holds the published ports, calls ready, and relays until ctx ends.
+// ForwardPorts listens on the published ports, calls ready, and relays until ctx ends.
 func (c Network) ForwardPorts(ctx context.Context, ready func() error) error {
 	for _, port := range c.Ports {
 		listener, err := network.Listen(port)
@@ -29,8 +29,8 @@ func (c Network) ForwardPorts(ctx context.Context, ready func() error) error {
 	return nil
 }
 
-// withdrawPorts deletes the translations that a killed nspawn has left. They
-// would send the port's next user's traffic astray.
+// withdrawPorts deletes the NAT rules that a killed nspawn has left. They would misdirect the traffic
+// of the next user of the port.
 func (c Network) withdrawPorts(ctx context.Context) {
 	for _, port := range c.TranslatedPorts() {
 		for _, family := range []string{"ip", "ip6"} {

@@ -97,7 +97,7 @@ func securityFlags(s *spec.Spec) (flags []string) {
 		flags = append(flags, "--private-users="+s.IDs.String(), "--private-users-ownership="+ownership)
 	}
 	if s.Nested {
-		// They count only within its own namespaces.
+		// These capabilities apply only within the container's own namespaces.
 		flags = append(flags, "--capability=all", "--system-call-filter=@keyring bpf")
 	}
 	for flag, set := range map[string][]string{"--capability=": s.AddCaps, "--drop-capability=": s.ContainerDrops()} {
@@ -118,7 +118,8 @@ func securityFlags(s *spec.Spec) (flags []string) {
 	return flags
 }
 
-// runtimeFlags has nspawn show that folder, whose files have the container's own IDs.
+// runtimeFlags returns the flags that bind the runtime directory dir into the container. Its files
+// already have the container's IDs.
 func runtimeFlags(s *spec.Spec, dir string) (flags []string) {
 	binds := []spec.Bind{{Host: dir + "/generators", Container: "/run/systemd/system-generators"}}
 	if len(s.AppNames()) > 0 {
@@ -127,13 +128,13 @@ func runtimeFlags(s *spec.Spec, dir string) (flags []string) {
 	if s.AppLeavesPod() {
 		binds = append(binds, spec.Bind{Host: filepath.Dir(pod.Namespace(s.AppPod)), Container: app.PodDir})
 	}
-	if s.Userns { // nspawn 252 would make this parent of mount points as the host's root
+	if s.Userns { // nspawn 252 would create this directory as the host's root
 		flags = append(flags, "--tmpfs=/run/systemd:mode=755,size=20%")
 	}
 	if s.HasLink() {
 		binds = append(binds, spec.Bind{Host: dir + "/link", Container: "/run/systemd/network/80-container-host0.network.d"})
 	}
-	if s.HasLink() && s.Userns { // likewise
+	if s.HasLink() && s.Userns { // the same applies here
 		flags = append(flags, "--tmpfs=/run/systemd/network:mode=755,size=1M")
 	}
 	for _, bind := range binds {
@@ -146,8 +147,8 @@ func runtimeFlags(s *spec.Spec, dir string) (flags []string) {
 	return flags
 }
 
-// WritableBinds are the folders that systemd may still write to on a read-only root: without
-// them logind fails, and the journal ends with the boot. Their sources are in the folder dir.
+// WritableBinds returns the directories that systemd may still write to on a read-only root. Without
+// them logind fails, and the journal is lost at shutdown. Their sources are in dir.
 func WritableBinds(s *spec.Spec, dir string) (binds []spec.Bind) {
 	if s.ReadOnly {
 		for i, path := range []string{"/var/lib/systemd", "/var/log/journal"} {

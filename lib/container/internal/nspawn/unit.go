@@ -89,17 +89,17 @@ func DropIn(s *spec.Spec, at Site) string {
 		f.Set("Requires", PortsUnit(s))
 		f.Set("After", PortsUnit(s))
 	}
-	// This ends the job and not the container, so that the host's boot finishes.
+	// This timeout ends the start job and not the container, so that the host's boot can finish.
 	f.Set("JobRunningTimeoutSec", int(at.StopTimeout.Seconds())+10)
 
 	f.Section("Service")
-	plumbing := "+" + at.Mounter // the container's confinement is not for these
+	plumbing := "+" + at.Mounter // the + exempts these commands from the container's confinement
 	if s.AppArmorProfile != "" {
 		f.Set("AppArmorProfile", s.AppArmorProfile)
 	}
 	f.Exec("ExecStartPre", plumbing, "up", at.Datadir, s.Name, at.Inside("/etc/resolv.conf"))
 	f.Exec("ExecStart", append([]string{at.Mounter, "launch", at.Datadir, s.Name, "--"}, command(s, at)...)...)
-	if s.HasLink() || s.Pod != "" { // which a nested one always has
+	if s.HasLink() || s.Pod != "" { // a nested container always has one of the two
 		f.Exec("ExecStartPost", plumbing, "online", at.Datadir, s.Name)
 	}
 	f.Exec("ExecStopPost", plumbing, "down", at.Datadir, s.Name)
@@ -133,9 +133,9 @@ func networkUnits(s *spec.Spec) (units []string) {
 	return units
 }
 
-// denyGroups has the unit deny groups of system calls too. nspawn only takes a
-// group off its own list by name, and so still allows those of its calls that
-// the list has singly, such as ptrace.
+// denyGroups adds the denied groups of system calls to the unit's own filter. nspawn only removes a
+// group from its list by name, so it would still allow the calls that its list names one by one, such
+// as ptrace.
 func denyGroups(s *spec.Spec, f *unitfile.File) {
 	var denied, allowed []string
 	for _, filter := range s.SyscallFilter {
@@ -161,7 +161,7 @@ func LimitsDropIn(l *spec.Spec) string {
 	f.Section("Service")
 	if l.Memory != 0 {
 		f.Set("MemoryMax", int64(l.Memory))
-		f.Set("MemorySwapMax", 0) // or the limit would only be where swapping starts
+		f.Set("MemorySwapMax", 0) // otherwise the container would swap instead of hitting its limit
 	}
 	if l.CPUs != 0 {
 		f.Set("CPUQuota", fmt.Sprintf("%.2f%%", l.CPUs*100))
@@ -191,7 +191,7 @@ func PortsService(s *spec.Spec, at Site) string {
 	f.Section("Service")
 	f.Set("Type", "notify")
 	f.Set("Slice", "system.slice")
-	f.Set("KillMode", "mixed") // it runs nft on its way out
+	f.Set("KillMode", "mixed") // it runs nft while it stops
 	f.Exec("ExecStart", at.Mounter, "forward", at.Datadir, s.Name)
 	return f.String()
 }

@@ -26,7 +26,7 @@ import (
 // not have. They are masked to shorten the boot.
 var idleGenerators = []string{"getty", "gpt-auto", "hibernate-resume", "import", "run", "tpm2", "bless-boot", "cryptsetup", "integritysetup", "veritysetup"}
 
-// Helpers finds the programs that a workload needs in its container.
+// Helpers returns the paths of the binaries that a workload needs inside its container.
 func Helpers(w app.Workload) (paths []string, err error) {
 	var verbs []string
 	if len(w.Apps) > 0 {
@@ -45,7 +45,7 @@ func Helpers(w app.Workload) (paths []string, err error) {
 	return paths, nil
 }
 
-// Write makes the runtime folder afresh, so that each start has this version's agent and units.
+// Write creates the runtime directory anew, so that each start has this version's agent and units.
 func Write(dir string, c *spec.Spec, w app.Workload) error {
 	programs, err := Helpers(w)
 	if err != nil {
@@ -76,8 +76,9 @@ func Write(dir string, c *spec.Spec, w app.Workload) error {
 			put(tree.Entry{Path: "/generators/systemd-" + generator + "-generator", Mode: unix.S_IFLNK | 0o777, Target: os.DevNull}, nil)
 		}
 		if c.HasLink() {
-			// Leases outlast containers, and a veth has only 13. nspawn derives the hardware
-			// address from the name, so that a name's next container takes its lease over.
+			// DHCP leases outlast containers, and a veth has only 13 of them. nspawn derives the MAC
+			// address from the name, so with this setting the next container of the same name takes
+			// over the lease.
 			file("/link/sdme.conf", []byte("[DHCPv4]\nClientIdentifier=mac\n"), 0o644, 0)
 		}
 		for _, program := range programs {

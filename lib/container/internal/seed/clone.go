@@ -45,8 +45,8 @@ func startupDirs() []string {
 	for _, level := range "S12345" {
 		dirs = append(dirs, fmt.Sprintf("/etc/rc%c.d", level))
 	}
-	// A login starts the user's own manager, and with it what they have enabled.
-	users, _ := user.ParsePasswdFile("/etc/passwd") // no users, no services
+	// A login starts the user's own service manager, and with it the units that they have enabled.
+	users, _ := user.ParsePasswdFile("/etc/passwd") // a missing file counts as empty
 	for _, u := range users {
 		if u.Uid == 0 || u.Uid >= 1000 && u.Uid < 65534 {
 			for _, target := range []string{"default", "timers", "sockets", "paths"} {

@@ -12,8 +12,8 @@ import (
 	"sdme/lib/tree"
 )
 
-// RemoveIdentity returns the edits that rid the container's files of its identity,
-// and of the masks that sdme gave it. What the user has changed since stays.
+// RemoveIdentity returns the edits that remove the container's identity, and the masks that sdme gave
+// it, from a view of its files. Files that the user has changed since are kept.
 func RemoveIdentity(overlays layer.Stack, written netfiles.Record, view *tree.Root) (tree.Edits, error) {
 	c := overlays.Spec
 	base, err := tree.OpenRoot(overlays.Base())
@@ -23,14 +23,14 @@ func RemoveIdentity(overlays layer.Stack, written netfiles.Record, view *tree.Ro
 	defer base.Close()
 	edits := tree.Edits{}
 	at := func(path string) string {
-		dir, _ := view.Resolve(filepath.Dir(path)) // a loop gives a path that matches nothing
+		dir, _ := view.Resolve(filepath.Dir(path)) // a symlink loop gives a path that matches nothing
 		return filepath.Join(dir, filepath.Base(path))
 	}
 	read := func(root *tree.Root, path string) []byte {
-		content, _ := root.ReadFile(path, 64<<20) // what cannot be read is not sdme's
+		content, _ := root.ReadFile(path, 64<<20) // a file that cannot be read was not written by sdme
 		return content
 	}
-	// A clone's base is the host, whose files are an identity too.
+	// A clone's files are removed and not restored, because the base's files are the host's identity.
 	restore := func(path string) {
 		edits[at(path)] = tree.Edit{}
 		if e, err := base.Entry(path); err == nil && !c.IsClone() && !e.IsDir() {
@@ -53,13 +53,13 @@ func RemoveIdentity(overlays layer.Stack, written netfiles.Record, view *tree.Ro
 			restore(filepath.Join(unitDir, unit))
 		}
 	}
-	// Empty, this file asks for a new ID. Absent, it would also ask for first-boot set-up.
+	// An empty file makes systemd generate a new ID. A missing one would also start first-boot setup.
 	edits[at("/etc/machine-id")] = tree.FileEdit("", 0o444)
 	for _, path := range []string{"/var/lib/systemd/random-seed", "/var/lib/systemd/credential.secret", "/etc/.updated", "/var/.updated"} {
 		edits[at(path)] = tree.Edit{}
 	}
 	for dir, prefix := range map[string]string{"/var/log/journal": "", "/var/tmp": "systemd-private-", "/tmp": "systemd-private-"} {
-		names, _ := view.ReadDir(dir) // no folder, nothing to drop
+		names, _ := view.ReadDir(dir) // a missing directory counts as empty
 		for _, name := range names {
 			if st, err := view.Lstat(dir + "/" + name); err == nil && strings.HasPrefix(name, prefix) && st.Mode&unix.S_IFMT == unix.S_IFDIR {
 				edits[at(dir+"/"+name)] = tree.Edit{}

@@ -14,8 +14,8 @@ import (
 	"sdme/lib/spec"
 )
 
-// Write makes the container's layers in dir, and lists the files that it wrote.
-// Private are the paths of the host that a clone must not see.
+// Write creates the container's upper layers in dir, and returns the files that it wrote. private
+// lists the paths of the host that a clone must not see.
 func Write(overlays layer.Stack, dir string, private []string) ([]string, error) {
 	c := overlays.Spec
 	s := newSeeder(overlays.Base(), overlays.System(dir))
@@ -27,7 +27,7 @@ func Write(overlays layer.Stack, dir string, private []string) ([]string, error)
 		s.hide(path)
 	}
 	if c.Chown {
-		s.hide("/dev") // the unit may not make the devices that copying them up would take
+		s.hide("/dev") // copying these up needs mknod, which the unit does not allow
 	}
 	if c.IsClone() {
 		s.hideHostSetup(private)
@@ -43,13 +43,13 @@ func Write(overlays layer.Stack, dir string, private []string) ([]string, error)
 	}
 	s.write("/etc/hosts", netfiles.Hosts(s.read("/etc/hosts"), c.Name, c.Workload.Hosts...), 0o644)
 	s.write("/etc/resolv.conf", netfiles.ResolvHeader, 0o644)
-	// With this folder the journal is kept, and can be read after a stop.
+	// With this directory the journal is kept, and can be read after a stop.
 	s.dir(s.resolve("/var/log/journal"))
 	s.seedApps(c, overlays.Apps(dir))
 	return s.written, s.err
 }
 
-// seedApps makes the apps' layers, and the places that things are mounted on.
+// seedApps creates the apps' upper layers and their mount points.
 func (s *seeder) seedApps(c *spec.Spec, apps []layer.Layer) {
 	for _, folder := range c.Workload.Folders {
 		if upper := s.dir(app.Volumes + "/" + folder); s.err == nil {
@@ -73,7 +73,7 @@ func (s *seeder) seedApp(a app.App) {
 	}
 	dirs := slices.Concat([]string{"/proc", "/sys", "/dev", a.Dir}, a.Volumes)
 	for _, m := range a.Mounts {
-		if m.SubPath != "" || m.File { // the agent sees whether it is a file
+		if m.SubPath != "" || m.File { // the agent creates this one, once it knows whether it is a file
 			dirs = slices.DeleteFunc(dirs, func(dir string) bool { return dir == m.Target })
 		}
 	}
@@ -89,8 +89,9 @@ func (s *seeder) seedApp(a app.App) {
 	}
 }
 
-// markUpdated spares the first boot the rebuilding of caches and system users, if the tree's
-// package manager has seen to those. It runs ldconfig last, so that cache tells.
+// markUpdated tells the first boot not to rebuild caches and system users, if the tree's package
+// manager has already done so. A package manager runs ldconfig last, so the age of that cache is the
+// evidence.
 func (s *seeder) markUpdated(isHost bool) {
 	usr, err := s.base.Stat("/usr")
 	if err != nil || !isHost && !s.cachesAreCurrent() {
@@ -108,7 +109,7 @@ func (s *seeder) cachesAreCurrent() bool {
 	}
 	sources := []string{"/usr/lib", "/usr/lib64", "/usr/local/lib", "/usr/lib/x86_64-linux-gnu", "/usr/lib/aarch64-linux-gnu"}
 	for _, dir := range []string{"/usr/lib/sysusers.d", "/usr/local/lib/sysusers.d", "/etc/sysusers.d", "/etc/ld.so.conf.d"} {
-		names, _ := s.base.ReadDir(dir) // no folder, nothing new
+		names, _ := s.base.ReadDir(dir) // a missing directory counts as empty
 		for _, name := range append(names, ".") {
 			sources = append(sources, filepath.Join(dir, name))
 		}

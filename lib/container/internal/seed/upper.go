@@ -19,9 +19,9 @@ const (
 	opaqueXattr = "trusted.overlay.opaque"
 )
 
-// seeder writes what a new container starts with into its upper layers, which
-// nothing else has touched yet. The base is hostile, so each path is resolved in
-// it first. The first error stops all further work.
+// seeder writes the initial content of a new container's upper layers, which nothing else has touched
+// yet. The base is not trusted, so each path is first resolved inside it. After the first error, the
+// seeder does nothing more.
 type seeder struct {
 	base    *tree.Root
 	layers  []layer.Layer
@@ -30,7 +30,7 @@ type seeder struct {
 	err     error
 }
 
-// newSeeder makes the layers' upper folders. The caller closes its base.
+// newSeeder creates the layers' upper directories. The caller closes its base.
 func newSeeder(base string, layers []layer.Layer) *seeder {
 	s := &seeder{layers: layers}
 	s.base, s.err = tree.OpenRoot(base)
@@ -70,7 +70,7 @@ func (s *seeder) resolve(path string) string {
 	return filepath.Join("/", real)
 }
 
-// dir returns the upper folder for a resolved path, made if need be.
+// dir returns the upper directory for a resolved path, made if necessary.
 func (s *seeder) dir(path string) string {
 	holder, within := layer.Holding(s.layers, path)
 	upper := filepath.Join(holder.Upper(), within)
@@ -83,7 +83,8 @@ func (s *seeder) dir(path string) string {
 	return upper
 }
 
-// mirror makes an upper folder look like the lower one that it will cover.
+// mirror creates an upper directory with the owner, mode and attributes of the lower one that it
+// covers.
 func (s *seeder) mirror(path, upper string) {
 	if s.err != nil {
 		return
@@ -98,7 +99,7 @@ func (s *seeder) mirror(path, upper string) {
 	var st unix.Stat_t
 	s.try(unix.Fstat(int(lower.Fd()), &st))
 	s.try(os.Chown(upper, int(st.Uid), int(st.Gid)))
-	xattrs, _ := tree.Xattrs(tree.FDPath(lower) + "/.") // a folder that hides them gets none
+	xattrs, _ := tree.Xattrs(tree.FDPath(lower) + "/.") // attributes that cannot be read are not copied
 	for name, value := range xattrs {
 		if err := unix.Setxattr(upper, name, []byte(value), 0); err != unix.ENOTSUP {
 			s.try(os.NewSyscallError("copy "+name+" of "+path, err))
@@ -107,7 +108,7 @@ func (s *seeder) mirror(path, upper string) {
 	s.try(os.NewSyscallError("chmod", unix.Chmod(upper, st.Mode&0o7777)))
 }
 
-// hide makes a folder start empty.
+// hide creates a directory start empty.
 func (s *seeder) hide(path string) {
 	path = s.resolve(path)
 	if st, err := s.base.Stat(path); path == "/" || err == nil && st.Mode&unix.S_IFMT != unix.S_IFDIR {
@@ -119,7 +120,7 @@ func (s *seeder) hide(path string) {
 	}
 }
 
-// put has create make the upper file for path, whose last element is not followed.
+// put calls create with the upper file for path. The last element of path is not followed.
 func (s *seeder) put(path string, create func(upper string) error) {
 	upper := filepath.Join(s.dir(s.resolve(filepath.Dir(path))), filepath.Base(path))
 	if s.err != nil {
@@ -142,8 +143,8 @@ func (s *seeder) symlink(target, path string) {
 	s.put(path, func(upper string) error { return os.Symlink(target, upper) })
 }
 
-// whiteout makes a file absent, also if the host gets one there later. It is
-// not put in an opaque folder, where overlayfs would list it as an entry.
+// whiteout hides a file, even if the host only creates it later. No whiteout is put in an opaque
+// directory, where overlayfs would list it as an entry.
 func (s *seeder) whiteout(path string) {
 	if !s.hidden(filepath.Join(s.resolve(filepath.Dir(path)), filepath.Base(path))) && s.base.IsDir(filepath.Dir(path)) {
 		s.put(path, func(upper string) error { return os.NewSyscallError("mknod", unix.Mknod(upper, unix.S_IFCHR, 0)) })

@@ -16,9 +16,9 @@ import (
 	"sdme/lib/tree"
 )
 
-// WarnOfLimits names each limit that the host has no cgroup controller for.
+// WarnOfLimits warns about each limit that the host has no cgroup controller for.
 func (c Installer) WarnOfLimits(apps ...app.App) {
-	available, _ := os.ReadFile(c.Host.Path("/sys/fs/cgroup/cgroup.controllers")) // no file, no controllers
+	available, _ := os.ReadFile(c.Host.Path("/sys/fs/cgroup/cgroup.controllers")) // a missing file counts as empty
 	for _, limit := range []struct {
 		set              bool
 		name, controller string
@@ -46,8 +46,8 @@ func (c Installer) ApplyLimits(ctx context.Context) error {
 	if unit, err := bus.Unit(ctx, nspawn.Unit(c.Name)); err != nil || unit.Down() {
 		return err
 	}
-	// A reload would not bring them to the cgroup. This does, and also writes files
-	// that would outlast the container, and that limits.conf makes needless.
+	// A daemon-reload would not apply the limits to the cgroup. SetProperties does, but it also writes
+	// drop-ins that would outlast the container. limits.conf has the same values, so they are removed.
 	orNone := func(set bool, value float64) uint64 {
 		if set {
 			return uint64(value)
@@ -65,7 +65,7 @@ func (c Installer) ApplyLimits(ctx context.Context) error {
 	for _, name := range []string{"MemoryMax", "MemorySwapMax", "CPUQuota", "CPUWeight"} {
 		err = errors.Join(err, tree.RemoveAll(dir+"/50-"+name+".conf"))
 	}
-	_ = os.Remove(dir) // it stays if the user has set more
+	_ = os.Remove(dir) // it stays if the user has set other properties
 	if err == nil {
 		_, err = bus.SystemState(ctx) // systemd answers once it has applied them
 	}

@@ -60,7 +60,7 @@ func (c Installer) Install(binds []spec.Bind, loops bool) (err error) {
 	for _, bind := range at.Binds {
 		var st unix.Stat_t
 		if unix.Stat(bind.Host, &st) != nil {
-			continue // a start says so
+			continue // start reports a missing source
 		}
 		if kind := map[uint32]string{unix.S_IFCHR: "char", unix.S_IFBLK: "block"}[st.Mode&unix.S_IFMT]; kind != "" {
 			at.Devices = append(at.Devices, fmt.Sprintf("/dev/%s/%d:%d", kind, unix.Major(st.Rdev), unix.Minor(st.Rdev)))
@@ -91,10 +91,10 @@ func (c Installer) Install(binds []spec.Bind, loops bool) (err error) {
 	return h.Disable(nspawn.Unit(c.Name))
 }
 
-// AreForeign reports whether a container of another data directory has
-// this name. Unit names are the same for all of them.
+// AreForeign reports whether the units of this name belong to a container in another data directory.
+// All data directories share the same unit names.
 func (c Installer) AreForeign() bool {
-	content, _ := os.ReadFile(filepath.Join(c.dropInDir(), "nspawn.conf")) // no file, no owner
+	content, _ := os.ReadFile(filepath.Join(c.dropInDir(), "nspawn.conf")) // a missing file counts as empty
 	for line := range strings.Lines(string(content)) {
 		var path string
 		if _, err := fmt.Sscanf(line, "# "+nspawn.StateComment, &path); err == nil {

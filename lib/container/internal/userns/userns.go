@@ -17,17 +17,17 @@ import (
 	"sdme/lib/text"
 )
 
-// Taken lists the ranges of all containers: ours, however damaged, those of
-// other data directories, and nspawn's other machines.
+// Taken lists the ID ranges in use: those of this data directory's containers, even damaged ones,
+// those of other data directories, and those of nspawn's other machines.
 func Taken(ctx context.Context, data datadir.Dir, h *host.Host) (taken []idmap.Range) {
 	each := func(dir string, visit func(name string)) {
-		entries, _ := os.ReadDir(dir) // no folder, no ranges
+		entries, _ := os.ReadDir(dir) // a missing directory counts as empty
 		for _, entry := range entries {
 			visit(entry.Name())
 		}
 	}
 	after := func(path, key string) {
-		content, _ := text.ReadFile(path) // likewise
+		content, _ := text.ReadFile(path) // the same applies here
 		_, rest, _ := strings.Cut(content, key)
 		if r, err := idmap.Parse(append(strings.Fields(strings.TrimLeft(rest, " =")), "")[0]); err == nil {
 			taken = append(taken, r)

@@ -18,8 +18,8 @@ import (
 	"sdme/lib/txn"
 )
 
-// Binds gives each volume that the app declares a folder of the host, unless the user
-// has bound something there. A new one starts as the image has it.
+// Binds returns the container's binds, with one added for each volume that the app declares, unless
+// the user has bound something there. A new volume starts with the image's content at that path.
 func Binds(ctx context.Context, overlays layer.Stack) ([]spec.Bind, error) {
 	c := *overlays.Spec
 	c.Binds = slices.Clone(c.Binds)
@@ -31,9 +31,10 @@ func Binds(ctx context.Context, overlays layer.Stack) ([]spec.Bind, error) {
 		return nil, err
 	}
 	defer image.Close()
-	// The container would follow the image's symlinks from its own root, and not the app's.
+	// The image's symlinks are resolved here, because nspawn would follow them from the container's
+	// root and not the app's.
 	inContainer := func(path string) string {
-		real, _ := image.Resolve(path) // a loop fails when it is mounted on
+		real, _ := image.Resolve(path) // a symlink loop fails later, at the mount
 		return filepath.Join(app.Root(c.App), cmp.Or(real, path))
 	}
 	for i, bind := range c.Binds {
@@ -57,7 +58,7 @@ func Binds(ctx context.Context, overlays layer.Stack) ([]spec.Bind, error) {
 	return c.Binds, nil
 }
 
-// volumeName is var-lib-data for /var/lib/data. No two paths give one name.
+// volumeName turns /var/lib/data into var-lib-data. No two paths give the same name.
 func volumeName(path string) string {
 	parts := strings.Split(path[1:], "/")
 	for i, part := range parts {
