@@ -10,7 +10,7 @@ HELPERS  = $(if $(filter exec fs kube,$(VERBS)),agent) $(if $(filter kube,$(VERB
 PROGRAMS = sdme $(sort $(addprefix sdme-,mount $(VERBS) $(HELPERS)))
 VERSION ?= $(shell sed -n 's/^var Version = "\(.*\)"/\1/p' lib/toolset/toolset.go)
 FUZZTIME ?= 20s
-# Test hosts spend part of their time waiting, so there is one more of them than of processors.
+# Test hosts spend part of their time waiting, so there is one more of them than of CPUs.
 PARALLEL ?= $(shell expr $$(nproc) + 1)
 DIST    ?= dist
 ARCHES  ?= amd64 arm64

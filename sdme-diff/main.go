@@ -27,8 +27,12 @@ func main() {
 		Args:  "@state",
 		Usage: "NAME [OPTIONS] [-- PATH...]\nFROM..TO [OPTIONS] [-- PATH...]", MinArgs: 1, MaxArgs: cli.Many,
 		About: `
-Lists what was added (A), modified (M) and deleted (D) since the container was made, or
-between two containers. Content, type, owner, mode and attributes count; times do not.`,
+Lists the paths that were added (A), modified (M) or deleted (D) since the
+container was created, or that differ between two containers. A change of
+content, type, owner, mode or extended attributes counts. A change of time does
+not.
+
+A relative PATH starts at the current directory.`,
 		Examples: `
 sudo sdme diff dev
 sudo sdme diff dev -p -- /etc > etc.patch    # applies with: patch -p1

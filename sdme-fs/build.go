@@ -32,9 +32,12 @@ func buildVerb() cli.Verb {
 		Args:  "- @files",
 		Usage: "NAME FILE [OPTIONS]", MinArgs: 2, MaxArgs: 2,
 		About: `
-FILE is a single-stage Dockerfile, or a folder that has one. FROM takes a root filesystem
-or an image. COPY also takes fs:NAME:/path and CONTAINER:/path. After a failed step, the
-next build resumes there, if nothing before that has changed.`,
+FILE is a single-stage Dockerfile, or a directory that contains one. FROM takes
+a root filesystem or an image. COPY also takes fs:NAME:/path and
+CONTAINER:/path.
+
+After a step fails, the next build resumes at that step, if nothing before it
+has changed.`,
 		Examples: "sudo sdme fs build web ./Dockerfile\nsudo sdme fs build -f web . --build-arg VERSION=2",
 		Flags:    opts.register, Run: opts.run,
 	}
@@ -43,7 +46,7 @@ next build resumes there, if nothing before that has changed.`,
 func (o *buildOptions) register(f *cli.Flags) {
 	f.Bool(&o.force, "f, force", "replace a root filesystem of that name")
 	launch.RegisterBoot(f, &o.Boot)
-	f.Bool(&o.NoCache, "no-cache", "start from the first step, and ask the registry what FROM means now")
+	f.Bool(&o.NoCache, "no-cache", "start from the first step, and ask the registry for the current FROM image")
 	f.Func("build-arg", "give an ARG its value, as `K=V`", func(arg string) error {
 		key, value, assigned := strings.Cut(arg, "=")
 		if inherited, ok := os.LookupEnv(key); !assigned && ok {
@@ -89,7 +92,7 @@ func (o *buildOptions) read(path string) (err error) {
 	}
 	content, err := text.ReadFile(path)
 	if err != nil {
-		return fault.Errorf("%w", err).Hint("name a build file, or a folder with a Dockerfile")
+		return fault.Errorf("%w", err).Hint("name a build file, or a directory with a Dockerfile")
 	}
 	if o.Context, err = filepath.Abs(filepath.Dir(path)); err == nil {
 		o.Context, err = filepath.EvalSymlinks(o.Context)

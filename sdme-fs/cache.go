@@ -13,8 +13,8 @@ import (
 func cacheVerb() cli.Verb {
 	var listing cli.Listing
 	var all bool
-	return cli.Verb{Name: "cache", Summary: "Look into the cache of image blobs, or empty it", Verbs: []cli.Verb{{
-		Name: "info", Summary: "Show where the cache is, and how full",
+	return cli.Verb{Name: "cache", Summary: "Inspect or empty the cache of image blobs", Verbs: []cli.Verb{{
+		Name: "info", Summary: "Show the cache's location and size",
 		Examples: "sudo sdme fs cache info",
 		Run: func(_ context.Context, env *cli.Env, _ []string) error {
 			cache := image.NewCache(env.Config)
@@ -25,7 +25,7 @@ func cacheVerb() cli.Verb {
 			return err
 		},
 	}, {
-		Name: "ls", Summary: "List the blobs, the most lately used first",
+		Name: "ls", Summary: "List the blobs, the most recently used first",
 		Usage: "[--json | --json-pretty | -q]", Examples: "sudo sdme fs cache ls", Flags: listing.Register,
 		Run: func(_ context.Context, env *cli.Env, _ []string) error {
 			blobs, _, err := image.NewCache(env.Config).List()

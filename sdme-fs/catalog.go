@@ -92,11 +92,11 @@ func list(env *cli.Env, listing cli.Listing) error {
 func rmVerb() cli.Verb {
 	var all, force bool
 	return cli.Verb{
-		Name: "rm", Summary: "Remove root filesystems that no container uses",
+		Name: "rm", Summary: "Remove root filesystems that nothing depends on",
 		Args:  "@fs",
 		Usage: "NAME... | --all  [-f]", MaxArgs: cli.Many, Examples: "sudo sdme fs rm ubuntu",
 		Flags: func(f *cli.Flags) {
-			f.Bool(&all, "a, all", "remove every one, after asking")
+			f.Bool(&all, "a, all", "remove every root filesystem, after asking")
 			f.Bool(&force, "f, force", "do not ask")
 		},
 		Run: func(ctx context.Context, env *cli.Env, names []string) error {
@@ -128,7 +128,9 @@ func appsFirst(store rootfs.Catalog, names []string) []string {
 func gcVerb() cli.Verb {
 	return cli.Verb{
 		Name: "gc", Summary: "Remove what interrupted commands left behind",
-		About:    "Prints each path that it removes, and leaves work that is still in progress alone.\nIt also puts back a pod that an interrupted kube apply had set aside.",
+		About:    `
+Prints each path that it removes, and leaves work that is still in progress
+alone. It also puts back a pod that an interrupted kube apply had set aside.`,
 		Examples: "sudo sdme fs gc", Run: collect,
 	}
 }

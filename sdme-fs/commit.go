@@ -14,10 +14,13 @@ import (
 func commitVerb() cli.Verb {
 	var force bool
 	return cli.Verb{
-		Name: "commit", Summary: "Make a root filesystem of a container's files",
+		Name: "commit", Summary: "Create a root filesystem from a container's files",
 		Args:  "@state -",
 		Usage: "CONTAINER NAME [-f]", MinArgs: 2, MaxArgs: 2,
-		About:    "The hostname, machine ID, journal and masks that sdme gave the container are left out.\nOf a container that runs an imported app, it makes a new app on the same base.",
+		About:    `
+The hostname, machine ID, journal and masks that sdme gave the container are
+left out. For a container that runs an imported app, the result is a new app on
+the same base.`,
 		Examples: "sudo sdme fs commit dev my-tools",
 		Flags: func(f *cli.Flags) {
 			f.Bool(&force, "f, force", "replace a root filesystem of that name, and do not ask about a clone of the host")

@@ -21,12 +21,13 @@ type exportOptions struct {
 func exportVerb() cli.Verb {
 	var opts exportOptions
 	return cli.Verb{
-		Name: "export", Summary: "Write a container or a root filesystem out as a folder, tar or disk",
+		Name: "export", Summary: "Export a container or root filesystem as a directory, tar or disk",
 		Args:  "@state|fs:@fs @files",
 		Usage: "NAME|fs:NAME OUTPUT [OPTIONS]", MinArgs: 2, MaxArgs: 2,
 		About: `
-The format follows OUTPUT's extension: .tar, .tar.gz, .tar.bz2, .tar.xz, .tar.zst, .tar.lz4,
-.img or .raw; anything else is a folder, and - is a tar on stdout.`,
+OUTPUT's extension decides the format: .tar, .tar.gz, .tar.bz2, .tar.xz,
+.tar.zst, .tar.lz4, .img or .raw. Any other name is a directory, and - writes a
+tar to stdout.`,
 		Examples: `
 sudo sdme fs export web web.tar.zst
 sudo sdme fs export fs:debian debian.img --filesystem btrfs --free-space 2G
@@ -38,12 +39,12 @@ sudo sdme fs export web - | ssh there sudo sdme fs import web -`,
 
 func (o *exportOptions) register(f *cli.Flags) {
 	o.flags = f
-	f.Bool(&o.Replace, "f, force", "replace a file that is there, and do not ask about a clone of the host")
+	f.Bool(&o.Replace, "f, force", "replace an existing file, and do not ask about a clone of the host")
 	f.Choice(&o.Format, "fmt", "write `FORMAT`: dir, tar, tar.gz, tar.bz2, tar.xz, tar.zst, tar.lz4 or raw", export.Formats...)
 	f.String(&o.timezone, "timezone", "set the result's time zone to `TZ`")
 	f.Group("Raw disks")
-	f.Choice(&o.Disk.Filesystem, "filesystem", "(default: default_export_fs)", "ext4", "btrfs")
-	f.Func("s, size", "make the image `SIZE` large (default: 1.5 times the content, plus the free space)", o.Disk.Size.Set)
+	f.Choice(&o.Disk.Filesystem, "filesystem", "the filesystem of the image (default: default_export_fs)", "ext4", "btrfs")
+	f.Func("s, size", "set the image's size to `SIZE` (default: 1.5 times the content, plus the free space)", o.Disk.Size.Set)
 	f.Func("free-space", "leave `SIZE` free (default: default_export_free_space)", o.Disk.FreeSpace.Set)
 	o.vm.register(f)
 }

@@ -32,7 +32,7 @@ func (o *vmOptions) register(f *cli.Flags) {
 	f.Group("Virtual machines")
 	f.Bool(&o.wanted, "vm", "make a raw disk that boots, and print the QEMU command for it")
 	f.Func("swap", "add a swap partition of `SIZE`", o.Swap.Set)
-	f.String(&o.Hostname, "hostname", "call the machine `H` (default: NAME)")
+	f.String(&o.Hostname, "hostname", "set the machine's hostname to `H` (default: NAME)")
 	f.Func("dns", "use the name server `IP` (default: from DHCP)", func(value string) error {
 		address, err := netip.ParseAddr(value)
 		if o.DNS = append(o.DNS, address.WithZone("").String()); err != nil {
@@ -40,14 +40,14 @@ func (o *vmOptions) register(f *cli.Flags) {
 		}
 		return nil
 	})
-	f.Func("net-ifaces", "give it `N` links with DHCP (default: 1)", func(value string) (err error) {
+	f.Func("net-ifaces", "configure `N` network interfaces with DHCP (default: 1)", func(value string) (err error) {
 		if o.Interfaces, err = strconv.Atoi(value); err != nil || o.Interfaces < 0 || o.Interfaces > 8 {
 			return fmt.Errorf("%q is not from 0 to 8", value)
 		}
 		return nil
 	})
-	f.Func("root-password", "set root's password to `P`, or with - read it from stdin", func(value string) error { o.Password = &value; return nil })
-	f.Func("ssh-key", "let root in with the public `KEY`, or those in a file", func(value string) error {
+	f.Func("root-password", "set root's password to `P`; - reads it from stdin", func(value string) error { o.Password = &value; return nil })
+	f.Func("ssh-key", "add the public `KEY`, or the keys in that file, to root's authorized_keys", func(value string) error {
 		if content, err := text.ReadFile(value); err == nil {
 			value = content
 		}

@@ -31,16 +31,18 @@ type importOptions struct {
 func importVerb() cli.Verb {
 	var opts importOptions
 	return cli.Verb{
-		Name: "import", Summary: "Make a root filesystem from an image, archive, folder or disk",
+		Name: "import", Summary: "Import a root filesystem from an image, archive, directory or disk",
 		Args:  "@files",
 		Usage: "NAME SOURCE [OPTIONS]\nSOURCE [--name NAME] [OPTIONS]", MinArgs: 1, MaxArgs: 2,
 		About: `
-SOURCE is told by its content: a folder; a tar, plain or compressed with gzip, bzip2, xz,
-zstd or lz4; a raw or qcow2 disk; an OCI layout or docker save archive; an http(s) URL of
-such a file; - for stdin; or else an image in a registry. Prints the name.
+SOURCE is recognized by its content. It can be a directory; a tar, either plain
+or compressed with gzip, bzip2, xz, zstd or lz4; a raw or qcow2 disk; an OCI
+layout or a docker save archive; an http(s) URL of such a file; or - for stdin.
+Anything else names an image in a registry. The command prints the name.
 
-An image that has an entrypoint, ports or a command other than a shell is an app: it runs
-as a service on a base, which is not copied.`,
+An image that has an entrypoint, ports or a command other than a shell is
+imported as an app. An app runs as a service on a base root filesystem, which is
+not copied.`,
 		Examples: `
 sudo sdme fs import ubuntu:24.04 --install-packages yes
 sudo sdme fs import nginx --base-fs ubuntu
@@ -58,11 +60,11 @@ func (o *importOptions) register(f *cli.Flags) {
 	f.String(&o.name, "name", "call it `NAME` (default: the last part of the source)")
 	f.Bool(&o.force, "f, force", "replace a root filesystem of that name")
 	registerInstall(f, &o.install)
-	f.Choice(&o.mode, "oci-mode", "whether an image is a system or an app", "auto", "base", "app")
+	f.Choice(&o.mode, "oci-mode", "import an image as an operating system (base) or as an app", "auto", "base", "app")
 	f.String(&o.base, "base-fs", "run an app on the root filesystem `FS` (default: default_base_fs, or a clone of the host)")
-	f.String(&o.platform, "platform", "take the image for `OS/ARCH` (default: this machine's)")
+	f.String(&o.platform, "platform", "use the image for `OS/ARCH` (default: this machine's)")
 	f.Bool(&o.pack, "pack", "store it as one read-only, compressed file")
-	f.Bool(&o.job.NoCache, "no-cache", "ask the registry what the tag means now")
+	f.Bool(&o.job.NoCache, "no-cache", "ask the registry for the tag's current image")
 	f.Func("sha256", "fail unless the file or download has the checksum `HEX`", func(hex string) error {
 		o.job.Digest = "sha256:" + strings.TrimPrefix(strings.ToLower(strings.TrimSpace(hex)), "sha256:")
 		return fetch.CheckDigest(o.job.Digest)

@@ -11,10 +11,12 @@ import (
 
 func packVerb() cli.Verb {
 	return cli.Verb{
-		Name: "pack", Summary: "Turn root filesystems into one read-only, compressed file each",
+		Name: "pack", Summary: "Convert root filesystems to read-only, compressed files",
 		Args:  "@fs",
 		Usage: "NAME...", MinArgs: 1, MaxArgs: cli.Many,
-		About:    "Containers that are made from it have to be stopped, and keep working afterwards.",
+		About:    `
+The containers that use a root filesystem must be stopped while it is packed.
+They keep working afterwards.`,
 		Examples: "sudo sdme fs pack debian",
 		Run: func(ctx context.Context, env *cli.Env, names []string) error {
 			return cli.Each(ctx, env, names, func(name string) error { return packStored(ctx, env, name) })

@@ -16,10 +16,12 @@ type pushOptions struct{ force bool }
 func pushVerb() cli.Verb {
 	var opts pushOptions
 	return cli.Verb{
-		Name: "push", Summary: "Send a container or a root filesystem to a registry, as an OCI image",
+		Name: "push", Summary: "Push a container or root filesystem to a registry, as an OCI image",
 		Args:  "@state|fs:@fs -",
 		Usage: "NAME|fs:NAME REFERENCE [-f]", MinArgs: 2, MaxArgs: 2,
-		About:    "The image has one layer, and the settings that the root filesystem was imported or built with.\nPrints its reference by digest.",
+		About:    `
+The image has one layer, and the settings that the root filesystem was imported
+or built with. The command prints the image's reference by digest.`,
 		Examples: "sudo sdme fs push fs:my-tools registry.example/team/tools:1",
 		Flags:    func(f *cli.Flags) { f.Bool(&opts.force, "f, force", "do not ask about a clone of the host") },
 		Run:      opts.run,

@@ -32,12 +32,13 @@ type applyOptions struct {
 func applyVerb() cli.Verb {
 	opts := applyOptions{start: true}
 	return cli.Verb{
-		Name: "apply", Summary: "Make the pods of a manifest run as it says",
+		Name: "apply", Summary: "Create or update the pods of a manifest, and start them",
 		Usage: "-f FILE|DIR|- [OPTIONS]", Rootless: true, AllowsBadConfig: true,
 		About: `
-Returns when every app has started. A pod that is as the manifest says is left alone. One that
-differs is replaced once its images are pulled, and runs again if the new one does not start.
-Claims keep their data throughout.`,
+Returns when every app has started. A pod that matches the manifest is left
+alone. A pod that differs is replaced once its new images are pulled. If the new
+version does not start, the old one is put back. Claims keep their data
+throughout.`,
 		Examples: "sudo sdme kube apply -f app.yaml\nsudo sdme kube apply -f manifests/ --base-fs debian --hardened\nsdme kube apply -f app.yaml --dry-run",
 		Flags:    opts.register, Run: opts.run,
 	}
@@ -46,22 +47,22 @@ Claims keep their data throughout.`,
 func createVerb() cli.Verb {
 	var opts applyOptions
 	return cli.Verb{
-		Name: "create", Summary: "Make the pods of a manifest, and do not start them",
+		Name: "create", Summary: "Create the pods of a manifest without starting them",
 		Usage: "-f FILE|DIR|- [OPTIONS]", Rootless: true, AllowsBadConfig: true,
 		Examples: "sudo sdme kube create -f app.yaml", Flags: opts.register, Run: opts.run,
 	}
 }
 
 func registerFiles(f *cli.Flags, files *[]string) {
-	f.Strings(files, "f, file", "read `FILE`, a folder of them, or - for stdin")
+	f.Strings(files, "f, file", "read the manifest from `FILE`, from a directory of files, or with - from stdin")
 }
 
 func (o *applyOptions) register(f *cli.Flags) {
 	registerFiles(f, &o.files)
 	f.String(&o.Spec.Rootfs, "base-fs", "run the apps on the root filesystem `FS` (default: default_base_fs, or a clone of the host)")
 	f.Seconds(&o.Boot.Timeout, "t, timeout", "wait `SECS` for the apps (default: boot_timeout)")
-	f.Bool(&o.noCache, "no-cache", "ask the registry what each tag means now")
-	f.Bool(&o.dryRun, "dry-run", "show the plan; this needs no root, and touches nothing")
+	f.Bool(&o.noCache, "no-cache", "ask the registry for each tag's current image")
+	f.Bool(&o.dryRun, "dry-run", "show the plan and change nothing; this does not need root")
 	f.Bool(&o.Spec.Enabled, "enable", "start the pods whenever the host boots")
 	launch.RegisterDisk(f, &o.Spec.Limits)
 	o.RegisterConfinement(f, "its own")

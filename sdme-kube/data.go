@@ -27,12 +27,12 @@ type dataOptions struct {
 
 func dataVerb(kind, plural string) cli.Verb {
 	o, run := &dataOptions{kind: kind}, "sudo sdme kube "+kind
-	return cli.Verb{Name: kind, Summary: "Keep " + plural + " for pods", Verbs: []cli.Verb{{
-		Name: "create", Summary: "Store one", Usage: "NAME [OPTIONS]", MinArgs: 1, MaxArgs: 1,
-		Examples: run + " create db --from-literal user=app --from-file password=./password.txt",
+	return cli.Verb{Name: kind, Summary: "Manage " + plural + " for pods", Verbs: []cli.Verb{{
+		Name: "create", Summary: "Create one from literal values or files", Usage: "NAME [OPTIONS]", MinArgs: 1, MaxArgs: 1,
+		Examples: run + " create db --from-literal user=app --from-file key.pem",
 		Flags: func(f *cli.Flags) {
 			f.Strings(&o.literals, "from-literal", "add the key and value `K=V`")
-			f.Strings(&o.files, "from-file", "add a file, or each file of a folder, as `[K=]PATH`")
+			f.Strings(&o.files, "from-file", "add a file, or each file of a directory, as `[K=]PATH`")
 			f.Strings(&o.envFiles, "from-env-file", "add each K=V line of `FILE`")
 		},
 		Run: o.create,
@@ -40,7 +40,7 @@ func dataVerb(kind, plural string) cli.Verb {
 		Name: "ls", Aliases: []string{"list"}, Summary: "List them, with their keys", Usage: "[--json | --json-pretty | -q]",
 		Examples: run + " ls", Flags: o.listing.Register, Run: o.list,
 	}, {
-		Name: "rm", Summary: "Remove them; pods keep the values that they were made with", Usage: "NAME...", MinArgs: 1, MaxArgs: cli.Many,
+		Name: "rm", Summary: "Remove them; existing pods keep their copies", Usage: "NAME...", MinArgs: 1, MaxArgs: cli.Many,
 		Args: "@" + kind + "s", Examples: run + " rm db",
 		Run: func(ctx context.Context, env *cli.Env, names []string) error {
 			return cli.Each(ctx, env, names, func(name string) error { return store.Data{Env: env, Kind: kind}.Remove(ctx, name) })

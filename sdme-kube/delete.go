@@ -24,11 +24,13 @@ func deleteVerb() cli.Verb {
 		Name: "delete", Aliases: []string{"rm"}, Summary: "Stop pods and remove them",
 		Args:  "@state",
 		Usage: "NAME... | -f FILE  [--force]", MaxArgs: cli.Many,
-		About:    "With -f, the manifest's secrets and config maps go too. Claims always stay: sdme prune --volumes removes them.",
+		About:    `
+With -f, the manifest's secrets and config maps are removed too. Claims are
+always kept. To remove those, run: sdme prune --volumes`,
 		Examples: "sudo sdme kube delete web\nsudo sdme kube delete -f app.yaml",
 		Flags: func(f *cli.Flags) {
 			registerFiles(f, &opts.files)
-			f.Bool(&opts.force, "force", "allow no grace period, and take a container that is no pod too")
+			f.Bool(&opts.force, "force", "skip the grace period, and also accept a container that is not a pod")
 		},
 		Run: opts.run,
 	}

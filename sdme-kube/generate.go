@@ -72,7 +72,9 @@ func generateVerb() cli.Verb {
 		Name: "generate", Summary: "Write Pod YAML for containers that run an imported app",
 		Args:  "@state",
 		Usage: "CONTAINER...", MinArgs: 1, MaxArgs: cli.Many,
-		About:    "Volumes and binds become hostPath volumes, so that the pod finds the same data on this machine.",
+		About:    `
+Volumes and binds become hostPath volumes, so that the pod finds the same data
+on this machine.`,
 		Examples: "sudo sdme kube generate web db > app.yaml",
 		Run: func(_ context.Context, env *cli.Env, names []string) (err error) {
 			pods := make([]podOut, len(names))

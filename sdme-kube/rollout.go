@@ -123,7 +123,7 @@ func (o *applyOptions) rollBack(ctx context.Context, steps []*step, cause error)
 	if err := o.await(ctx, slices.DeleteFunc(steps, func(s *step) bool { return !s.oldRan })); err != nil {
 		return errors.Join(cause, fmt.Errorf("the old version is back, but %w", err))
 	} else if len(restored) > 0 {
-		return fault.Errorf("%w", cause).Hint("the old version of %s is back; mend the manifest, and apply it again", text.And(restored))
+		return fault.Errorf("%w", cause).Hint("the old version of %s is back; fix the manifest, and apply it again", text.And(restored))
 	}
 	return cause
 }

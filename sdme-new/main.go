@@ -19,7 +19,7 @@ type options struct {
 func main() {
 	var opts options
 	cli.Main(cli.Verb{
-		Name: "new", Summary: "Make a container, boot it and log in",
+		Name: "new", Summary: "Create a container, boot it and log in",
 		Usage: "[NAME] [OPTIONS] [-- COMMAND...]", MaxArgs: 1, Rest: cli.AfterDashes, RunsCommand: true,
 		About: `
 Without -r, the container is a clone of this machine. It sees the same files,
@@ -33,7 +33,7 @@ which version the clone sees.
 The container keeps running when the shell ends, unless --rm is given.`,
 		Examples: `
 sudo sdme new --rm                          # a shell in a throw-away clone
-sudo sdme new dev -b ~/src:/src             # stays; come back with: sdme join dev
+sudo sdme new dev -b ~/src:/src             # return with: sdme join dev
 sudo sdme new --rm -r debian -- cat /etc/os-release`,
 		Flags: opts.register, Run: opts.run,
 	})

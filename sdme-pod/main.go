@@ -18,7 +18,9 @@ import (
 func main() {
 	cli.Main(cli.Verb{
 		Name: "pod", Summary: "Manage networks that containers share",
-		About: "Containers made with --pod reach each other on 127.0.0.1. A pod has no other link until it is attached.",
+		About: `
+Containers that are created with --pod reach each other on 127.0.0.1. A pod has
+no other interface until it is attached.`,
 		Verbs: []cli.Verb{newVerb(), lsVerb(), rmVerb(), netVerb(), plumbing()},
 	})
 }
@@ -26,10 +28,10 @@ func main() {
 func newVerb() cli.Verb {
 	var link pod.Link
 	return cli.Verb{
-		Name: "new", Summary: "Make a pod", Usage: "NAME [--attach veth|zone] [--zone ZONE]", MinArgs: 1, MaxArgs: 1,
+		Name: "new", Summary: "Create a pod", Usage: "NAME [--attach veth|zone] [--zone ZONE]", MinArgs: 1, MaxArgs: 1,
 		Examples: "sudo sdme pod new shop --attach veth\nsudo sdme create db --pod shop",
 		Flags: func(f *cli.Flags) {
-			f.Choice(&link.Mode, "attach", "also connect it", "veth", "zone")
+			f.Choice(&link.Mode, "attach", "also attach it to a network", "veth", "zone")
 			f.String(&link.Zone, "zone", "the `ZONE` to connect it to")
 		},
 		Run: func(ctx context.Context, env *cli.Env, args []string) error {

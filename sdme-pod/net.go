@@ -14,8 +14,8 @@ import (
 )
 
 func netVerb() cli.Verb {
-	return cli.Verb{Name: "net", Summary: "Connect a pod, or disconnect it, while it runs", Verbs: []cli.Verb{{
-		Name: "attach", Summary: "Give a pod a link, an address and DNS",
+	return cli.Verb{Name: "net", Summary: "Connect or disconnect a pod while it runs", Verbs: []cli.Verb{{
+		Name: "attach", Summary: "Give a pod a veth, an address and name servers",
 		Args:  "@pods veth|zone -",
 		Usage: "NAME veth\nNAME zone ZONE", MinArgs: 2, MaxArgs: 3,
 		Examples: "sudo sdme pod net attach shop veth\nsudo sdme pod net attach shop zone back",
@@ -27,7 +27,7 @@ func netVerb() cli.Verb {
 			return withPod(ctx, env, args[0], func(p *pod.Pod) error { return attach(ctx, env, p, link) })
 		},
 	}, {
-		Name: "detach", Summary: "Take a pod's link away", Usage: "NAME", MinArgs: 1, MaxArgs: 1,
+		Name: "detach", Summary: "Remove a pod's veth", Usage: "NAME", MinArgs: 1, MaxArgs: 1,
 		Args:     "@pods",
 		Examples: "sudo sdme pod net detach shop",
 		Run: func(ctx context.Context, env *cli.Env, args []string) error {

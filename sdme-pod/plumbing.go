@@ -33,8 +33,8 @@ func plumbing() cli.Verb {
 			}
 			return err
 		}),
-		cli.Plumbing("link", "Make the link, and keep its lease", "RESOLV.CONF", 1, holdLink),
-		cli.Plumbing("unlink", "Remove the link", "", 0, dropLink),
+		cli.Plumbing("link", "Make the veth, and keep its lease", "RESOLV.CONF", 1, holdLink),
+		cli.Plumbing("unlink", "Remove the veth", "", 0, dropLink),
 	}}
 }
 

@@ -28,9 +28,10 @@ func main() {
 		Name: "upgrade", Summary: "Replace the installed tools with another release's",
 		Usage: "[TOOL...] [--check] [-y] [--version V]", MaxArgs: cli.Many, Args: "@tools",
 		About: `
-Downloads and verifies every tool before it replaces any. If it is cut off, all tools still
-run, and the next upgrade finishes the job. Files of a package manager are left to that.
-The update_check settings say where releases are.`,
+Downloads and verifies every tool before it replaces any. If the upgrade is
+interrupted, all tools still run, and the next upgrade finishes it. Files that
+belong to a package manager are left alone. The update_check settings say where
+releases are.`,
 		Examples: "sudo sdme upgrade --check\nsudo sdme upgrade -y\nsudo sdme upgrade fs kube --version 0.2.0",
 		Flags:    opts.register, Run: opts.run,
 	})
@@ -38,9 +39,9 @@ The update_check settings say where releases are.`,
 
 func (o *options) register(f *cli.Flags) {
 	o.flags = f
-	f.Bool(&o.check, "check", "only say what there is")
+	f.Bool(&o.check, "check", "only report whether there is a newer release")
 	f.Bool(&o.yes, "y, yes", "do not ask")
-	f.String(&o.version, "version", "take the release `V`, older or newer (default: the latest)")
+	f.String(&o.version, "version", "install the release `V`, even if it is older (default: the latest)")
 	f.Bool(&o.background, strings.TrimPrefix(release.CheckFlag, "--"), "")
 }
 

@@ -91,7 +91,7 @@ func (m *machine) addPort(name string) (*wire.Port, error) {
 // remount it.
 func (m *machine) share(tag string, bind spec.Bind) error {
 	if info, err := os.Stat(bind.Host); err != nil || !info.IsDir() {
-		return fault.Errorf("cannot share %s: it is not a folder", bind.Host).Hint("name one that exists")
+		return fault.Errorf("cannot share %s: it is not a directory", bind.Host).Hint("name one that exists")
 	}
 	program, err := host.Program("virtiofsd", "virtiofsd")
 	for _, dir := range []string{"/usr/libexec", "/usr/lib", "/usr/lib/qemu"} {

@@ -37,8 +37,9 @@ func runVerb() cli.Verb {
 		Name: "run", Summary: "Boot a kernel on a root filesystem, run one command, and power off",
 		Usage: "-r FS [OPTIONS] [-- COMMAND...]", Rest: cli.AfterArgs, RunsCommand: true,
 		About: `
-With no COMMAND it runs the image's own, or else a shell. No systemd boots. What the command
-writes goes to a disk that is thrown away, unless --state names it.`,
+Without a COMMAND, it runs the image's own command, or else a shell. systemd is
+not started. What the command writes goes to a disk that is thrown away, unless
+--state gives it a name.`,
 		Examples: "sudo sdme vm run -r debian -- uname -r\nsudo sdme vm run -r debian --state work --network -b ~/src:/src",
 		Flags:    opts.register, Run: opts.run,
 	}
@@ -47,7 +48,7 @@ writes goes to a disk that is thrown away, unless --state names it.`,
 func (o *runOptions) register(f *cli.Flags) {
 	f.String(&o.fs, "r, fs", "run the root filesystem or app `FS`")
 	f.Func("memory", "give it `SIZE` of memory (default: 1G)", o.memory.Set)
-	f.Func("cpus", "give it `N` processors (default: 1)", func(value string) (err error) {
+	f.Func("cpus", "give it `N` CPUs (default: 1)", func(value string) (err error) {
 		if o.cpus, err = strconv.Atoi(value); err != nil || o.cpus < 1 || o.cpus > 255 {
 			return fmt.Errorf("%q is not a whole number from 1 to 255", value)
 		}
@@ -56,14 +57,14 @@ func (o *runOptions) register(f *cli.Flags) {
 	f.String(&o.state, "state", "keep what it writes under `NAME`, for the next run")
 	f.Func("disk", "let it write up to `SIZE` (default: 16G)", o.disk.Set)
 	launch.RegisterEnv(f, &o.env)
-	f.Func("b, bind", "share a folder of the host, as `HOST:GUEST[:ro]`", func(value string) error {
+	f.Func("b, bind", "share a host directory, as `HOST:GUEST[:ro]`", func(value string) error {
 		bind, err := spec.ParseBind(value)
 		o.binds = append(o.binds, bind)
 		return err
 	})
 	f.String(&o.user, "user", "run as `USER` (default: the image's)")
 	f.String(&o.dir, "w, workdir", "run in `DIR` (default: the image's)")
-	f.Bool(&o.network, "network", "give it a way out")
+	f.Bool(&o.network, "network", "allow outgoing network connections")
 }
 
 func (o *runOptions) run(ctx context.Context, env *cli.Env, _ []string) error {

@@ -136,7 +136,7 @@ func lsVerb() cli.Verb {
 	}
 	var listing cli.Listing
 	return cli.Verb{
-		Name: "ls", Aliases: []string{"list"}, Summary: "List the kept states",
+		Name: "ls", Aliases: []string{"list"}, Summary: "List the disks that --state has kept",
 		Usage: "[--json | --json-pretty | -q]", Examples: "sudo sdme vm ls", Flags: listing.Register,
 		Run: func(_ context.Context, env *cli.Env, _ []string) error {
 			s := states{env}
@@ -170,7 +170,7 @@ func lsVerb() cli.Verb {
 
 func rmVerb() cli.Verb {
 	return cli.Verb{
-		Name: "rm", Summary: "Remove kept states", Usage: "NAME...", MinArgs: 1, MaxArgs: cli.Many, Examples: "sudo sdme vm rm work",
+		Name: "rm", Summary: "Remove disks that --state has kept", Usage: "NAME...", MinArgs: 1, MaxArgs: cli.Many, Examples: "sudo sdme vm rm work",
 		Args: "@vms",
 		Run: func(ctx context.Context, env *cli.Env, names []string) error {
 			lookUp := func(name string) (datadir.Handle, error) { return datadir.NewHandle(name, states{env}.dir(name)), nil }

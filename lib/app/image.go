@@ -116,7 +116,7 @@ func ReadImported(dir string) (*Imported, error) {
 	}
 	i := &Imported{Name: apps[0]}
 	if real, _ := root.Resolve(Root(i.Name)); name.Check("app", i.Name) != nil || real != Root(i.Name) || !root.IsDir(real) {
-		return nil, fmt.Errorf("the app in %s has no root folder", dir)
+		return nil, fmt.Errorf("the app in %s has no root directory", dir)
 	}
 	content, err := root.ReadFile(i.file(), 16<<20)
 	var f state.File

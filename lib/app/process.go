@@ -45,7 +45,7 @@ func (a *App) Plan(root *tree.Root, r Request) (*Process, error) {
 	p.Groups = slices.Compact(slices.Sorted(slices.Values(slices.Concat([]int{p.GID}, account.Sgids, a.Groups))))
 	p.Env = Merge([]string{"PATH=" + DefaultPath, "HOME=" + cmp.Or(account.Home, "/")}, a.Env, r.Env)
 	if !path.IsAbs(p.Dir) || !root.IsDir(p.Dir) {
-		return nil, fault.Errorf("%s is not a folder in the app", text.Printable(p.Dir)).Hint("give an absolute path that exists there")
+		return nil, fault.Errorf("%s is not a directory in the app", text.Printable(p.Dir)).Hint("give an absolute path that exists there")
 	}
 	for _, shell := range []string{"/bin/bash", "/bin/sh"} {
 		if len(p.Argv) == 0 && root.Exists(shell) {

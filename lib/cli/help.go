@@ -28,9 +28,13 @@ func help(name string, verb Verb, flags *Flags) string {
 	if len(verb.Verbs) > 0 {
 		out.WriteString("\nCommands:\n")
 	}
-	for _, sub := range verb.Verbs {
-		if sub.Summary != "" {
-			writeWrapped(&out, fmt.Sprintf("  %-12s", sub.Name), strings.Repeat(" ", 14), sub.Summary)
+	widest := 0
+for _, sub := range verb.Verbs {
+widest = max(widest, len(sub.Name))
+}
+for _, sub := range verb.Verbs {
+if sub.Summary != "" {
+writeWrapped(&out, fmt.Sprintf("  %-*s  ", widest, sub.Name), strings.Repeat(" ", widest+4), sub.Summary)
 		}
 	}
 	group := ""

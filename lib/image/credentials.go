@@ -64,7 +64,7 @@ func (r Registries) credentials(repo name.Repository) (authn.Authenticator, erro
 		}
 		file, err := dockerconfig.LoadFromReader(strings.NewReader(content))
 		if err != nil {
-			return nil, fault.Errorf("cannot read the logins in %s", path).Hint("mend or remove that file")
+			return nil, fault.Errorf("cannot read the logins in %s", path).Hint("fix or remove that file")
 		}
 		if login := r.loginIn(file, keys, path); login != nil {
 			return login, nil

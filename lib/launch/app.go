@@ -32,13 +32,13 @@ func (o *appOptions) register(f *cli.Flags, s *spec.Spec) {
 		}
 		return nil
 	})
-	f.Func("oci-bind", "show a path of the host to the app, as `HOST:APP_PATH[:ro]`", func(value string) error {
+	f.Func("oci-bind", "bind a host path into the app, as `HOST:APP_PATH[:ro]`", func(value string) error {
 		bind, err := spec.ParseBind(value)
 		o.binds = append(o.binds, bind)
 		return err
 	})
 	f.String(&s.AppPod, "oci-pod", "run the app in the network of `POD`")
-	f.Choice(&o.stdio, "oci-stdio", "what its stdout and stderr are (default: pipe)", "pipe", "journal")
+	f.Choice(&o.stdio, "oci-stdio", "connect the app's stdout and stderr to pipes or to journald's sockets (default: pipe)", "pipe", "journal")
 	f.Bool(&o.noPorts, "no-oci-ports", "do not publish the ports that the image declares")
 	f.Bool(&o.noVolumes, "no-oci-volumes", "do not keep the volumes that the image declares")
 }

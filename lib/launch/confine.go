@@ -12,13 +12,13 @@ import (
 
 // RegisterLimits declares the flags of the limits.
 func RegisterLimits(f *cli.Flags, l *spec.Limits) {
-	f.Func("memory", "allow `SIZE` of memory, and no swap", l.Memory.Set)
+	f.Func("memory", "limit memory to `SIZE`, with no swap", l.Memory.Set)
 	RegisterDisk(f, l)
-	f.Func("cpus", "allow the time of `N` processors, such as 0.5", func(value string) (err error) {
+	f.Func("cpus", "limit CPU time to `N` CPUs, such as 0.5", func(value string) (err error) {
 		l.CPUs, err = spec.ParseCPUs(value)
 		return err
 	})
-	f.Func("cpu-weight", "give it the share `W`, from 1 to 10000, of busy processors (others have 100)", func(value string) (err error) {
+	f.Func("cpu-weight", "set its share of busy CPUs to `W`, from 1 to 10000 (default: 100)", func(value string) (err error) {
 		if l.CPUWeight, err = strconv.Atoi(value); err != nil || l.CPUWeight < 1 {
 			return fmt.Errorf("%q is not from 1 to 10000", value)
 		}
@@ -28,7 +28,7 @@ func RegisterLimits(f *cli.Flags, l *spec.Limits) {
 
 // RegisterDisk declares --disk.
 func RegisterDisk(f *cli.Flags, l *spec.Limits) {
-	f.Func("disk", "keep its changes on a disk of its own, of `SIZE`", l.Disk.Set)
+	f.Func("disk", "keep its changes on a separate disk image of `SIZE`", l.Disk.Set)
 }
 
 // RegisterConfinement declares the network and security flags. usual describes the default network,
@@ -39,16 +39,16 @@ func (o *Options) RegisterConfinement(f *cli.Flags, usual string) {
 	f.Group("Network (default: " + usual + ")")
 	registerNetwork(f, &s.Network)
 	f.Group("Security")
-	f.Bool(&s.Userns, "u, userns", "make its root an unprivileged user of the host")
-	f.Bool(&o.hardened, "hardened", "--userns, --private-network, --no-new-privileges, and drop hardened_drop_caps")
-	f.Bool(&o.strict, "strict", "--hardened, with the fewest capabilities, fewer system calls, and AppArmor")
-	f.Bool(&s.Nested, "nested", "let it run containers itself, with --userns and a veth")
+	f.Bool(&s.Userns, "u, userns", "use a user namespace, so that its root is an unprivileged user of the host")
+	f.Bool(&o.hardened, "hardened", "use --userns, --private-network and --no-new-privileges, and drop the capabilities in hardened_drop_caps")
+	f.Bool(&o.strict, "strict", "like --hardened, with minimal capabilities, fewer system calls, and an AppArmor profile")
+	f.Bool(&s.Nested, "nested", "allow running containers inside; implies --userns and a veth")
 	f.List(&s.AddCaps, "capability", "add the capability `C`")
 	f.List(&s.DropCaps, "drop-capability", "drop the capability `C`")
-	f.Bool(&s.NoNewPrivileges, "no-new-privileges", "keep setuid programs such as sudo from gaining rights")
+	f.Bool(&s.NoNewPrivileges, "no-new-privileges", "keep setuid programs such as sudo from gaining privileges")
 	f.Bool(&s.ReadOnly, "read-only", "make its root filesystem read-only")
-	f.List(&s.SyscallFilter, "system-call-filter", "allow the call or @group `F`, or with ~F deny it")
-	f.String(&s.AppArmorProfile, "apparmor-profile", "confine it with the loaded profile `P`")
+	f.List(&s.SyscallFilter, "system-call-filter", "allow the system call or @group `F`; ~F denies it")
+	f.String(&s.AppArmorProfile, "apparmor-profile", "confine it with the loaded AppArmor profile `P`")
 }
 
 // harden applies --hardened and --strict.
@@ -76,10 +76,10 @@ func (o *Options) harden(env *cli.Env, settings *spec.Spec) error {
 }
 
 func registerNetwork(f *cli.Flags, n *spec.Network) {
-	f.Bool(&n.Private, "private-network", "give it only a loopback of its own")
-	f.Bool(&n.Veth, "network-veth", "give it a link to the host, with DHCP and NAT")
-	f.String(&n.Zone, "network-zone", "link it to the containers and pods of `ZONE`, which find it by name")
-	f.String(&n.Bridge, "network-bridge", "link it to the host's `BRIDGE`")
+	f.Bool(&n.Private, "private-network", "give it its own network, with only a loopback")
+	f.Bool(&n.Veth, "network-veth", "connect it to the host with a veth, with DHCP and NAT")
+	f.String(&n.Zone, "network-zone", "connect it to the containers and pods of `ZONE`, which can reach it by name")
+	f.String(&n.Bridge, "network-bridge", "connect it to the host's `BRIDGE`")
 	f.String(&n.Pod, "pod", "run it in the network of `POD`")
 	f.Func("p, port", "publish a port, as `[PROTO:]HOST[:CONT]` or [IP:]HOST:CONT[/PROTO]", func(value string) error {
 		port, err := network.ParsePort(value)

@@ -29,8 +29,8 @@ func (e *Entry) Register(f *cli.Flags) {
 	e.OCI.Register(f, "run it beside the app, or the app `APP`, with that one's files, user and environment")
 	RegisterEnv(f, &e.Env)
 	f.String(&e.Dir, "w, workdir", "run in `DIR` (default: the user's home)")
-	f.Bool(&e.forceTTY, "tty", "give the command a terminal (default: if stdin and stdout are one)")
-	f.Bool(&e.noTTY, "no-tty", "give it pipes")
+	f.Bool(&e.forceTTY, "tty", "give the command a terminal (default: only if stdin and stdout are terminals)")
+	f.Bool(&e.noTTY, "no-tty", "give the command pipes, and no terminal")
 }
 
 // Run runs the rest of the command line in c, and ends with its exit code.

@@ -17,7 +17,7 @@ func RegisterEnv(f *cli.Flags, env *[]string) {
 		*env = append(*env, variable)
 		return spec.CheckEnv(variable)
 	})
-	f.Func("env-file", "set the variables in `FILE`, one K=V a line", func(path string) error {
+	f.Func("env-file", "set the variables in `FILE`, which has one K=V on each line", func(path string) error {
 		variables, err := ReadEnvFile(path)
 		*env = append(*env, variables...)
 		return err

@@ -36,9 +36,9 @@ func (o *Options) Register(f *cli.Flags) {
 	f.Choice(&s.Restart, "restart", "whether to start it again after a crash", "no", "on-failure")
 
 	f.Group("Files")
-	f.List(&s.OpaqueDirs, "o, overlayfs-opaque-dirs", "let the folders `A,B` start empty, besides host_rootfs_opaque_dirs in a clone")
-	f.List(&s.Masked, "masked-services", "mask the units `A,B`, in place of default_create_masked_services")
-	f.Func("b, bind", "show a path of the host inside, as `HOST:CONT[:ro]`", func(value string) error {
+	f.List(&s.OpaqueDirs, "o, overlayfs-opaque-dirs", "make the directories `A,B` start empty; a clone also empties those in host_rootfs_opaque_dirs")
+	f.List(&s.Masked, "masked-services", "mask the units `A,B`, instead of default_create_masked_services")
+	f.Func("b, bind", "bind a host path into the container, as `HOST:CONT[:ro]`", func(value string) error {
 		bind, err := spec.ParseBind(value)
 		s.Binds = append(s.Binds, bind)
 		return err
@@ -50,7 +50,7 @@ func (o *Options) Register(f *cli.Flags) {
 
 	f.Group("Environment")
 	RegisterEnv(f, &s.Env)
-	f.String(&s.LogLevel, "systemd-log-level", "have the container's systemd log at `LEVEL`, such as debug")
+	f.String(&s.LogLevel, "systemd-log-level", "set the log level of the container's systemd to `LEVEL`, such as debug")
 	o.app.register(f, s)
 }
 

@@ -35,7 +35,7 @@ func problem(rules string) string {
 	case strings.Contains(rules, "DOCKER-USER") && dropsForwarding:
 		return "Docker's FORWARD policy drops containers' traffic; allow it with: for l in ve-+ vz-+; do iptables -I DOCKER-USER -i $l -j ACCEPT; iptables -I DOCKER-USER -o $l -j ACCEPT; done"
 	case dropsForwarding || dropsInput:
-		return "the host's firewall has a drop policy; let it accept DHCP from, and forwarding for, the links ve-* and vz-*"
+		return "the host's firewall has a drop policy; let it accept DHCP from, and forwarding for, the interfaces ve-* and vz-*"
 	}
 	return ""
 }

@@ -45,7 +45,7 @@ func plan(root *tree.Root, cmd Command) (*process, error) {
 	p.pam = cmd.Login && cmd.TTY && (root.Exists("/etc/pam.d/login") || root.Exists("/usr/lib/pam.d/login"))
 	p.Env = cmd.environment()
 	if p.Dir != "" && (!path.IsAbs(p.Dir) || !root.IsDir(p.Dir)) {
-		return nil, fault.Errorf("%s is not a folder in the container", text.Printable(p.Dir)).Hint("give an absolute path that exists there")
+		return nil, fault.Errorf("%s is not a directory in the container", text.Printable(p.Dir)).Hint("give an absolute path that exists there")
 	}
 	for _, word := range append([]string{p.Dir, p.User}, p.Argv...) {
 		if !utf8.ValidString(word) {

@@ -40,7 +40,7 @@ func (n *Network) normalize() (err error) {
 	case n.Bridge != "" && n.Zone != "":
 		return errors.New("a container is on a bridge or in a zone, not both")
 	case n.Pod != "" && n.HasLink():
-		return fault.Errorf("a container in a pod has the pod's links, and none of its own").Hint("connect the pod: sdme pod net attach %s veth", n.Pod)
+		return fault.Errorf("a container in a pod has the pod's interfaces, and none of its own").Hint("connect the pod: sdme pod net attach %s veth", n.Pod)
 	case n.Pod != "":
 		err = name.Check("pod", n.Pod)
 	case n.Bridge != "":

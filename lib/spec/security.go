@@ -95,7 +95,7 @@ var dhcpCaps = []string{"CAP_NET_ADMIN", "CAP_NET_BIND_SERVICE", "CAP_NET_RAW"}
 func (s *Spec) CheckDHCP() error {
 	for _, name := range s.ContainerDrops() {
 		if s.NeedsNetworkd() && slices.Contains(dhcpCaps, name) {
-			return fault.Usagef("without %s, the container cannot get an address by DHCP", name).Hint("keep it, or put the container in a pod that has the link: --pod POD")
+			return fault.Usagef("without %s, the container cannot get an address by DHCP", name).Hint("keep it, or put the container in a pod that has the veth: --pod POD")
 		}
 	}
 	return nil

@@ -139,7 +139,7 @@ func (s *Spec) Normalize() (err error) {
 	}
 	slices.Sort(s.Submounts)
 	if s.OpaqueDirs, err = normalize(s.OpaqueDirs, insidePath); err != nil {
-		return fmt.Errorf("opaque folder %w", err)
+		return fmt.Errorf("opaque directory %w", err)
 	}
 	s.Masked, err = normalize(s.Masked, unitfile.Name)
 	return err

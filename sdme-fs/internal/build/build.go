@@ -172,7 +172,7 @@ func (b *Build) runSteps(ctx context.Context, steps []buildfile.Step, keys []str
 		b.Env.Notef("[%d/%d] %s", i+1, len(steps), steps[i].At)
 		if err := b.runStep(ctx, steps[i]); err != nil {
 			if hint, _ := fault.Explain(err); hint == "" && i > 0 {
-				err = fault.Errorf("%w", err).Hint("mend that, and run the build again: it resumes at this step")
+				err = fault.Errorf("%w", err).Hint("fix that, and run the build again: it resumes at this step")
 			}
 			return fault.Errorf("%w", steps[i].At.Errorf("%w", err)).Code(fault.Failure)
 		}

@@ -39,7 +39,7 @@ func (b *Build) copy(ctx context.Context, root *tree.Root, step buildfile.Step) 
 	intoDirectory, count := root.IsDir(dest) || strings.HasSuffix(step.Dest, "/") || strings.HasSuffix(step.Dest, "/."), 0
 	target := func(name string, isDir bool) (string, error) {
 		if count++; count > 1 && !intoDirectory {
-			return "", fault.Errorf("there are several sources, and %s is not a folder", step.Dest).Hint("end it with /")
+			return "", fault.Errorf("there are several sources, and %s is not a directory", step.Dest).Hint("end it with /")
 		} else if intoDirectory && !isDir {
 			return path.Join(dest, name), nil
 		}

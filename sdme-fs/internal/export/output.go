@@ -54,7 +54,7 @@ func (o *Output) Check() error {
 	switch {
 	case errors.Is(err, os.ErrNotExist):
 		if _, err := os.Stat(filepath.Dir(o.Path)); err != nil {
-			return fault.Errorf("the folder %s does not exist", filepath.Dir(o.Path)).Hint("make it first")
+			return fault.Errorf("the directory %s does not exist", filepath.Dir(o.Path)).Hint("make it first")
 		}
 	case err != nil:
 		return err

@@ -114,7 +114,7 @@ func (s *Subject) openContainer(ctx context.Context, force bool) error {
 		return err
 	}
 	if s.Private() {
-		s.env.Warnf("%q is a clone of this machine, so the result holds its private files: passwords, keys and home folders", c.Name)
+		s.env.Warnf("%q is a clone of this machine, so the result holds its private files: passwords, keys and home directories", c.Name)
 		if !force {
 			if err := s.env.Confirm(ctx, "go on?", "-f"); err != nil {
 				return err

@@ -31,7 +31,7 @@ func (j *Job) fromPath(ctx context.Context, path string) (string, error) {
 	}
 	if info.IsDir() {
 		if j.Digest != "" {
-			return "", fault.Usagef("--sha256 is for files and URLs, and %s is a folder", path)
+			return "", fault.Usagef("--sha256 is for files and URLs, and %s is a directory", path)
 		}
 		return j.fromDirectory(ctx, tree.NewRoot(f))
 	}

@@ -132,7 +132,7 @@ func (j *Job) fromRegistry(ctx context.Context, source string) (string, error) {
 	registries := image.Registries{Config: j.Env.Config, Notes: j.Env, Scratch: j.Scratch, Fresh: j.NoCache}
 	ref, err := registries.ParseReference(source)
 	if err != nil || isPathLike(source) {
-		return "", fault.Errorf("%s: no such file or folder, and it is not a URL or an image's name", text.Printable(source)).Hint("check the path")
+		return "", fault.Errorf("%s: no such file or directory, and it is not a URL or an image's name", text.Printable(source)).Hint("check the path")
 	}
 	if j.Digest != "" {
 		return "", fault.Usagef("--sha256 is for files and URLs").Hint("pin an image by its digest: NAME@sha256:HEX")

@@ -75,7 +75,7 @@ func (v Veth) Create(seed string) error {
 	veth := netlink.NewVeth(netlink.NewLinkAttrs())
 	veth.Name, veth.PeerName, veth.PeerHardwareAddr, veth.PeerNamespace = v.HostEnd, inner, network.HardwareAddress(seed), netlink.NsFd(namespace.Fd())
 	if err := netlink.LinkAdd(veth); err != nil {
-		return fmt.Errorf("make the link %s: %w", v.HostEnd, err)
+		return fmt.Errorf("make the veth %s: %w", v.HostEnd, err)
 	}
 	if v.Bridge != "" {
 		if err := network.WithBridge(v.Bridge, func() error { return v.join(veth) }); err != nil {

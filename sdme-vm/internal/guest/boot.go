@@ -250,10 +250,10 @@ func connect(outward bool) error {
 	for _, name := range map[bool][]string{false: {"lo"}, true: {"lo", "eth0"}}[outward] {
 		link, err := netlink.LinkByName(name)
 		if err != nil {
-			return fmt.Errorf("the link %s: %w", name, err)
+			return fmt.Errorf("the interface %s: %w", name, err)
 		}
 		if err = setUp(link); err != nil {
-			return fmt.Errorf("the link %s: %w", name, err)
+			return fmt.Errorf("the interface %s: %w", name, err)
 		}
 	}
 	return nil

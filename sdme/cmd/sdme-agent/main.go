@@ -13,7 +13,7 @@ import (
 const usage = `Run by units in a container, not by people.
 
 Usage: sdme-agent app NAME    run an app
-       sdme-agent commands    serve plain exec, until it has been idle for a while
+       sdme-agent commands    serve exec without --oci, until it is idle
 
 Examples:
   sdme-agent app nginx

@@ -43,7 +43,7 @@ func main() {
 		Examples: "sudo sdme config set boot_timeout 120\nsudo sdme config set docker_token - < token.txt",
 		Run:      set,
 	}, {
-		Name: "unset", Summary: "Give a setting its default again",
+		Name: "unset", Summary: "Reset a setting to its default",
 		Args:  "@settings",
 		Usage: "KEY", MinArgs: 1, MaxArgs: 1, Rootless: true, AllowsBadConfig: true,
 		Examples: "sudo sdme config unset boot_timeout",

@@ -27,15 +27,18 @@ func main() {
 		Args:  "@state:|fs:@fs:|@files",
 		Usage: "SRC DST [-f]", MinArgs: 2, MaxArgs: 2,
 		About: `
-Each side is a path of the host, NAME:/path in a container, running or stopped, or
-fs:NAME:/path in a root filesystem. It copies as cp -a does: into DST if that is a folder,
-and SRC/. is a folder's content. Folders that are there already keep their attributes.`,
+Each side is a host path, NAME:/path in a running or stopped container, or
+fs:NAME:/path in a root filesystem.
+
+It copies as cp -a does. If DST is a directory, the source is copied into it,
+and SRC/. means the content of SRC. Directories that already exist keep their
+attributes.`,
 		Examples: `
 sudo sdme cp ./app.conf web:/etc/
 sudo sdme cp web:/var/log/nginx ./logs
 sudo sdme cp build:/out/. fs:debian:/opt/app`,
 		Flags: func(f *cli.Flags) {
-			f.Bool(&opts.force, "f, force", "allow setuid files, file capabilities and devices out to the host")
+			f.Bool(&opts.force, "f, force", "allow copying setuid files, file capabilities and devices to the host")
 		},
 		Run: opts.run,
 	})
@@ -96,9 +99,9 @@ func destination(from, to *place.Place, isDir bool) (string, error) {
 		target += "/" + base
 	case to.Root.IsDir(target):
 	case strings.HasSuffix(target, "/") && !isDir:
-		return "", fault.Errorf("%s is not a folder", text.Printable(to.String())).Hint("make it first, or leave the last / out")
+		return "", fault.Errorf("%s is not a directory", text.Printable(to.String())).Hint("make it first, or leave the last / out")
 	case !to.Root.IsDir(path.Dir(strings.TrimRight(target, "/"))):
-		return "", fault.Errorf("the folder that would hold %s is not there", text.Printable(to.String())).Hint("make it first")
+		return "", fault.Errorf("the directory that would hold %s is not there", text.Printable(to.String())).Hint("make it first")
 	}
 	// On the host, a symlink that is in the way may have come out of a container.
 	target = strings.TrimRight(target, "/")

@@ -17,7 +17,7 @@ type options struct {
 func main() {
 	var opts options
 	cli.Main(cli.Verb{
-		Name: "create", Summary: "Make a container, and print its name",
+		Name: "create", Summary: "Create a container, and print its name",
 		Usage: "[NAME] [OPTIONS]", MaxArgs: 1,
 		Examples: `
 sudo sdme create dev                       # a clone of this machine

@@ -11,7 +11,7 @@ import (
 
 func main() {
 	cli.Main(cli.Verb{
-		Name: "disable", Summary: "No longer start containers when the host boots",
+		Name: "disable", Summary: "Do not start containers when the host boots",
 		Args:  "@state",
 		Usage: "NAME...", MinArgs: 1, MaxArgs: cli.Many,
 		About:    "A running container keeps running.",

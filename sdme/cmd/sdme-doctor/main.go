@@ -36,9 +36,11 @@ func (e *exam) report(name, status, fix, format string, args ...any) {
 func main() {
 	var asJSON, pretty bool
 	cli.Main(cli.Verb{
-		Name: "doctor", Summary: "Check what sdme relies on, and say how to fix it",
+		Name: "doctor", Summary: "Check the host, and say how to fix what is wrong",
 		Usage: "[--json]", AllowsBadConfig: true,
-		About:    "Changes nothing. Exits 1 if a check fails; a warning is about a feature that would not work.",
+		About:    `
+Changes nothing. Exits with 1 if a check fails. A warning means that one feature
+would not work.`,
 		Examples: "sudo sdme doctor",
 		Flags: func(f *cli.Flags) {
 			f.Bool(&asJSON, "json", "print JSON on one line")

@@ -18,8 +18,9 @@ func main() {
 		Args:  "@state",
 		Usage: "NAME [OPTIONS] [--] COMMAND...", MinArgs: 1, MaxArgs: 1, Rest: cli.AfterArgs, RunsCommand: true,
 		About: `
-The exit code is the command's, or 125 if sdme failed, 126 if the command cannot be
-executed, 127 if it is not found. Processes that the command leaves behind end with it.`,
+The exit code is the command's. It is 125 if sdme failed, 126 if the command
+cannot be executed, and 127 if it is not found. Processes that the command
+leaves behind are ended when it exits.`,
 		Examples: `
 sudo sdme exec web systemctl status nginx
 sudo sdme exec web --user www-data -w /var/www -- ls -l

@@ -17,22 +17,22 @@ import (
 
 func main() {
 	cli.Main(cli.Verb{
-		Name: "host", Summary: "Manage the systemd that runs containers where PID 1 is not one",
+		Name: "host", Summary: "Manage the private systemd for hosts that have none",
 		About: `
-Containers run under the host's systemd. Where there is none, as in CI runners, dev
-containers and WSL, sdme starts a private one when it is needed: the embedded manager.
-That ends by itself once it has been idle for manager_idle_timeout.`,
+Containers run under the host's systemd. Where there is none, as in CI runners,
+dev containers and WSL, sdme starts a private one when it is needed. This is the
+embedded manager. It exits once it has been idle for manager_idle_timeout.`,
 		Verbs: []cli.Verb{{
 			Name: "status", Summary: "Say which manager is in use, and whether it runs",
 			Examples: "sudo sdme host status", Run: status,
 		}, {
-			Name: "up", Summary: "Start the manager, keep it, and start the enabled containers",
+			Name: "up", Summary: "Start the manager and the enabled containers, and keep it running",
 			Examples: "sudo sdme host up", Run: up,
 		}, {
 			Name: "down", Summary: "Stop every container, and then the embedded manager",
 			Examples: "sudo sdme host down", Run: down,
 		}, {
-			Name: "exec", Summary: "Run a command where the manager runs",
+			Name: "exec", Summary: "Run a command in the manager's namespaces",
 			Usage: "COMMAND...", Rest: cli.AfterArgs, RunsCommand: true,
 			Examples: "sudo sdme host exec machinectl list\nsudo sdme host exec systemctl status sdme@web",
 			Run:      execute,

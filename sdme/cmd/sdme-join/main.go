@@ -23,8 +23,9 @@ func main() {
 		Args:  "@state",
 		Usage: "NAME [OPTIONS] [--] [COMMAND...]", MinArgs: 1, MaxArgs: 1, Rest: cli.AfterArgs, RunsCommand: true,
 		About: `
-Runs the user's login shell, or the command, in a login session. If the container's
-bus is dead, join enters its namespaces directly, and says so.`,
+Runs the user's login shell, or the command, in a login session. If the
+container's D-Bus does not answer, join enters its namespaces directly, and says
+so.`,
 		Examples: "sudo sdme join dev\nsudo sdme join dev --start --user root\nsudo sdme join dev -- top",
 		Flags:    opts.register, Run: opts.run,
 	})

@@ -28,8 +28,8 @@ func main() {
 		Args:  "@state",
 		Usage: "NAME [--host | --oci [APP]] [JOURNALCTL ARGS...]", MinArgs: 1, MaxArgs: 1, Rest: cli.AfterArgs, RunsCommand: true,
 		About: `
-Works on running and stopped containers. For one that never booted it shows what
---host does.`,
+Works on running and stopped containers. For a container that has never booted,
+it shows the same as --host.`,
 		Examples: "sudo sdme logs web -f\nsudo sdme logs web -u nginx --since today\nsudo sdme logs web --oci -f\nsudo sdme logs web --host -n 20",
 		Flags:    opts.register, Run: opts.run,
 	})

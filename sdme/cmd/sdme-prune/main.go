@@ -41,9 +41,9 @@ so they are listed separately and are removed only with their own flags.`,
 }
 
 func (o *options) register(f *cli.Flags) {
-	f.Bool(&o.dryRun, "dry-run", "only show")
+	f.Bool(&o.dryRun, "dry-run", "list what would be removed, and remove nothing")
 	f.Bool(&o.force, "f, force", "do not ask")
-	f.List(&o.except, "except", "spare `[KIND:]NAME,...`, with the kinds that the list shows")
+	f.List(&o.except, "except", "keep `[KIND:]NAME,...`, where KIND is as in the list")
 	f.Bool(&o.volumes, "volumes", "also remove volumes that no container binds")
 	f.Bool(&o.secrets, "secrets", "also remove secrets and config maps that no pod uses")
 }

@@ -20,9 +20,12 @@ func main() {
 		Name: "ps", Summary: "List containers",
 		Usage: "[--json | --json-pretty | -q]",
 		About: `
-STATUS is running, starting, stopping, stopped or failed. HEALTH is ok, the state of the
-container's own systemd (such as degraded, also for an app that has failed), ready or
-not-ready for a pod with readiness probes, unknown if it does not answer, or broken.`,
+STATUS is running, starting, stopping, stopped or failed.
+
+HEALTH is ok, or else the state of the container's own systemd, such as
+degraded. A failed app also gives degraded. A pod with readiness probes is ready
+or not-ready. A container that does not answer is unknown, and one whose files
+are damaged is broken.`,
 		Examples: "sudo sdme ps\nsudo sdme ps --json | jq -r '.[] | select(.status == \"running\").name'",
 		Flags:    opts.Register, Run: opts.run,
 	})

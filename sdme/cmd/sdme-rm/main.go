@@ -16,12 +16,12 @@ type options struct{ all, force bool }
 func main() {
 	var opts options
 	cli.Main(cli.Verb{
-		Name: "rm", Summary: "Remove containers, and all that they changed",
+		Name: "rm", Summary: "Remove containers, with all of their changes",
 		Args:  "@state",
 		Usage: "NAME... | --all  [-f]", MaxArgs: cli.Many,
 		About: `
-A running container is stopped first. It is shut down cleanly if it can write to the host
-through a bind, and is killed otherwise. Names must be given in full.`,
+A running container is stopped first. It is shut down cleanly if it can write to
+the host through a bind, and is killed otherwise. Names must be given in full.`,
 		Examples: "sudo sdme rm web\nsudo sdme rm --all -f",
 		Flags:    opts.register, Run: opts.run,
 	})

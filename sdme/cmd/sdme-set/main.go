@@ -16,10 +16,13 @@ type options struct{ limits spec.Limits }
 func main() {
 	var opts options
 	cli.Main(cli.Verb{
-		Name: "set", Summary: "Replace a container's limits, at once if it runs",
+		Name: "set", Summary: "Change a container's limits, also while it runs",
 		Args:  "@state",
 		Usage: "NAME [--memory SIZE] [--cpus N] [--cpu-weight W] [--disk SIZE]", MinArgs: 1, MaxArgs: 1,
-		About:    "A limit that is not given is removed, unless only --disk is given. That grows the disk of a\ncontainer that was made with one. Prints the limits that now hold.",
+		About:    `
+A limit that is not given is removed. The exception is --disk on its own, which
+only grows the disk of a container that was created with one. The command prints
+the limits that now apply.`,
 		Examples: "sudo sdme set web --memory 2G --cpus 1.5\nsudo sdme set web    # no limits",
 		Flags:    func(f *cli.Flags) { launch.RegisterLimits(f, &opts.limits) }, Run: opts.run,
 	})

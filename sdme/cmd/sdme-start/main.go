@@ -21,8 +21,8 @@ func main() {
 		Args:  "@state",
 		Usage: "NAME... | --all", MaxArgs: cli.Many,
 		About: `
-Returns when each container has booted. One that is still booting when the time is up
-is left running if its systemd answers, and is stopped otherwise.`,
+Returns when each container has booted. If a container is still booting at the
+timeout, it is left running if its systemd answers, and is stopped otherwise.`,
 		Examples: "sudo sdme start web db\nsudo sdme start --all -t 120",
 		Flags:    opts.register, Run: opts.run,
 	})

@@ -21,8 +21,9 @@ func main() {
 		Args:  "@state",
 		Usage: "NAME... | --all  [--term | --kill]", MaxArgs: cli.Many,
 		About: `
-Asks each container to power off, and returns when its processes and mounts are gone.
-One that takes longer than stop_timeout_graceful is reported, and not killed.`,
+Asks each container to power off, and returns when its processes and mounts are
+gone. A container that takes longer than stop_timeout_graceful is reported, but
+is not killed.`,
 		Examples: "sudo sdme stop web\nsudo sdme stop --all --kill",
 		Flags:    opts.register, Run: opts.run,
 	})

@@ -75,7 +75,7 @@ func (s *seeder) dir(path string) string {
 	holder, within := layer.Holding(s.layers, path)
 	upper := filepath.Join(holder.Upper(), within)
 	if info, err := os.Lstat(upper); err == nil && !info.IsDir() {
-		s.try(fmt.Errorf("%s cannot be both a file and a folder", path))
+		s.try(fmt.Errorf("%s cannot be both a file and a directory", path))
 	} else if err != nil && s.err == nil {
 		s.dir(filepath.Dir(path))
 		s.mirror(path, upper)
@@ -112,7 +112,7 @@ func (s *seeder) mirror(path, upper string) {
 func (s *seeder) hide(path string) {
 	path = s.resolve(path)
 	if st, err := s.base.Stat(path); path == "/" || err == nil && st.Mode&unix.S_IFMT != unix.S_IFDIR {
-		s.try(fmt.Errorf("%s cannot be opaque: it is not a folder below /", path))
+		s.try(fmt.Errorf("%s cannot be opaque: it is not a directory below /", path))
 	}
 	if upper := s.dir(path); s.err == nil {
 		s.try(os.NewSyscallError("make "+path+" opaque", unix.Setxattr(upper, opaqueXattr, []byte("y"), 0)))
