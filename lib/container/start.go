@@ -165,13 +165,13 @@ func (c *Container) abandonBoot(ctx context.Context, bus *systemd.Conn, began ti
 func (c *Container) awaitBoot(ctx context.Context, watch *systemd.Watch, boot Boot) error {
 	defer c.passOnWarnings()
 	timeout := cmp.Or(boot.Timeout, c.store.Config.BootTimeout)
-	deadline, timeout := time.Now().Add(timeout), timeout
+	deadline, wait := time.Now().Add(timeout), timeout
 	if boot.Eager {
-		timeout = min(eagerAfter, timeout)
+		wait = min(eagerAfter, timeout)
 	}
 	ended := func(u systemd.Unit) bool { return u.Down() || u.Sub == "auto-restart" }
 	for {
-		unit, err := watch.Within(ctx, timeout, func(u systemd.Unit) bool { return u.Active == "active" || ended(u) })
+		unit, err := watch.Within(ctx, wait, func(u systemd.Unit) bool { return u.Active == "active" || ended(u) })
 		switch {
 		case err != nil || unit.Active == "active":
 			return err
@@ -187,7 +187,7 @@ func (c *Container) awaitBoot(ctx context.Context, watch *systemd.Watch, boot Bo
 			c.store.Notes.Warnf("%q is usable, but still booting; see what for: sdme exec %[1]s systemctl list-jobs", c.Name)
 			return nil
 		}
-		if timeout = min(time.Second, time.Until(deadline)); timeout <= 0 {
+		if wait = min(time.Second, time.Until(deadline)); wait <= 0 {
 			return fmt.Errorf("its systemd does not answer after %v", timeout)
 		}
 	}
