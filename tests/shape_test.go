@@ -5,6 +5,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -144,5 +145,27 @@ func TestInstallOfSomeVerbs(t *testing.T) {
 	output(t, "..", "make", "uninstall", "DESTDIR="+dest, "PREFIX=/usr")
 	if left := output(t, dest, "find", ".", "!", "-type", "d"); left != "" {
 		t.Errorf("uninstall left:\n%s", left)
+	}
+}
+
+func TestHelpFitsIn80Columns(t *testing.T) {
+	testkit.NeedRoot(t) // it needs the build that make test does first
+	listed := regexp.MustCompile(`(?m)^  ([a-z-]+)  +[A-Z]`)
+	pages := 0
+	var check func(words ...string)
+	check = func(words ...string) {
+		help := output(t, "..", slices.Concat([]string{"env", "PATH=/nowhere", "bin/sdme"}, words, []string{"--help"})...)
+		for line := range strings.SplitSeq(help, "\n") {
+			if len(line) > 80 {
+				t.Errorf("sdme %v --help has a long line: %s", words, line)
+			}
+		}
+		pages++
+		for _, verb := range listed.FindAllStringSubmatch(help, -1) {
+			check(append(slices.Clone(words), verb[1])...)
+		}
+	}
+	if check(); pages < 50 {
+		t.Errorf("found only %d help pages", pages)
 	}
 }

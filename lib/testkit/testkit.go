@@ -108,3 +108,64 @@ func Same(t Reporter, got, want map[string]File) {
 		}
 	}
 }
+
+// WriteTree creates files under dir. A content that starts with "-> " makes a symlink, and a name
+// that ends with a slash makes a directory.
+func WriteTree(t Reporter, dir string, files map[string]string) {
+	t.Helper()
+	for name, content := range files {
+		path := filepath.Join(dir, name)
+		Must(t, os.MkdirAll(filepath.Dir(path), 0o755))
+		if target, isLink := strings.CutPrefix(content, "-> "); isLink {
+			Must(t, os.Symlink(target, path))
+		} else if strings.HasSuffix(name, "/") {
+			Must(t, os.MkdirAll(path, 0o755))
+		} else {
+			Must(t, os.WriteFile(path, []byte(content), 0o644))
+		}
+	}
+}
+
+// TempTree returns a new temporary directory with the files that WriteTree creates.
+func TempTree(t testing.TB, files map[string]string) string {
+	t.Helper()
+	dir, err := filepath.EvalSymlinks(t.TempDir())
+	Must(t, err)
+	WriteTree(t, dir, files)
+	return dir
+}
+
+// Content returns the content of a file, or "(missing)".
+func Content(path string) string {
+	content, err := os.ReadFile(path)
+	if err != nil {
+		return "(missing)"
+	}
+	return string(content)
+}
+
+// Equal ends a test unless two values print alike.
+func Equal(t Reporter, got, want any) {
+	t.Helper()
+	if fmt.Sprint(got) != fmt.Sprint(want) {
+		t.Fatalf("got %q, want %q", fmt.Sprint(got), fmt.Sprint(want))
+	}
+}
+
+// Contains ends a test unless a value, such as an error, prints with each of the parts in it.
+func Contains(t Reporter, got any, parts ...string) {
+	t.Helper()
+	for _, part := range parts {
+		if !strings.Contains(fmt.Sprint(got), part) {
+			t.Fatalf("%q does not contain %q", fmt.Sprint(got), part)
+		}
+	}
+}
+
+// Notes collects the warnings that are meant for the user.
+type Notes struct{ Warnings []string }
+
+func (n *Notes) Warnf(format string, args ...any) {
+	n.Warnings = append(n.Warnings, fmt.Sprintf(format, args...))
+}
+func (n *Notes) Debugf(string, ...any) {}
