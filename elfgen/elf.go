@@ -39,7 +39,8 @@ func segment(kind elf.ProgType, flags elf.ProgFlag, offset, address, size int) e
 func executable(arch Arch, p *program) []byte {
 	const base, start = 0x400000, headerSize + 2*segmentSize
 	code, data := p.link()
-	return pack(header(arch, elf.ET_EXEC, base+start, segment(elf.PT_LOAD, elf.PF_R|elf.PF_X, 0, base, start+len(code)+len(data))), code, data)
+	return pack(header(arch, elf.ET_EXEC, base+start,
+		segment(elf.PT_LOAD, elf.PF_R|elf.PF_X, 0, base, start+len(code)+len(data))), code, data)
 }
 
 type export struct {
@@ -75,7 +76,9 @@ func sharedObject(arch Arch, p *program, exports []export, imported label) []byt
 	function := elf.ST_INFO(elf.STB_GLOBAL, elf.STT_FUNC)
 	symbols, name := []elf.Sym64{{}, {Name: 1, Info: function}}, 2+len(imported)
 	for _, e := range exports {
-		symbols = append(symbols, elf.Sym64{Name: uint32(name), Info: function, Shndx: 1, Value: uint64(codeAt + p.labels[e.at])})
+		symbols = append(symbols, elf.Sym64{
+			Name: uint32(name), Info: function, Shndx: 1, Value: uint64(codeAt + p.labels[e.at]),
+		})
 		name += len(e.name) + 1
 	}
 	kind := map[Arch]uint32{AMD64: uint32(elf.R_X86_64_GLOB_DAT), ARM64: uint32(elf.R_AARCH64_GLOB_DAT)}[arch]
@@ -83,7 +86,8 @@ func sharedObject(arch Arch, p *program, exports []export, imported label) []byt
 	dynamic := pack([]elf.Dyn64{
 		entry(elf.DT_HASH, hashAt), entry(elf.DT_STRTAB, namesAt), entry(elf.DT_STRSZ, len(names)),
 		entry(elf.DT_SYMTAB, symbolsAt), entry(elf.DT_SYMENT, symbolSize),
-		entry(elf.DT_RELA, relocationAt), entry(elf.DT_RELASZ, relocationSize), entry(elf.DT_RELAENT, relocationSize), {},
+		entry(elf.DT_RELA, relocationAt), entry(elf.DT_RELASZ, relocationSize), entry(elf.DT_RELAENT, relocationSize),
+		{},
 	})
 	return pack(
 		header(arch, elf.ET_DYN, 0,

@@ -79,7 +79,8 @@ var (
 
 // build puts the test program and one of the generated binaries where any user can run them.
 func (tg target) build(t *testing.T, generate func(Arch) ([]byte, error)) (guest, ours string) {
-	if _, err := exec.LookPath(tg.compiler); os.Getenv("SDME_TEST_ALL") == "" && (err != nil || testing.Short() || os.Geteuid() != 0 || runtime.GOARCH != "amd64") {
+	if _, err := exec.LookPath(tg.compiler); os.Getenv("SDME_TEST_ALL") == "" &&
+		(err != nil || testing.Short() || os.Geteuid() != 0 || runtime.GOARCH != "amd64") {
 		t.Skip("needs root, and the compilers that make test installs")
 	}
 	dir := t.TempDir()
@@ -104,8 +105,10 @@ func TestIsolate(t *testing.T) {
 		t.Run(string(tg.arch), func(t *testing.T) {
 			guest, _ := glibc.build(t, Isolate) // an emulator's execve runs this machine's programs
 			_, isolate := tg.build(t, Isolate)
-			for ids, want := range map[string]string{"0 0 ": "ids=0:0 groups=0:0,0", "101 102 5,4294967294,": "ids=101:102 groups=2:5,4294967294"} {
-				cmd := tg.command(slices.Concat([]string{isolate}, strings.Split(ids, " "), []string{"13,21,", "", "/usr", guest, "zero", "wait"})...)
+			for ids, want := range map[string]string{"0 0 ": "ids=0:0 groups=0:0,0",
+				"101 102 5,4294967294,": "ids=101:102 groups=2:5,4294967294"} {
+				cmd := tg.command(slices.Concat([]string{isolate}, strings.Split(ids, " "),
+					[]string{"13,21,", "", "/usr", guest, "zero", "wait"})...)
 				cmd.Env, cmd.ExtraFiles, cmd.Stderr = []string{"A=b"}, []*os.File{os.Stdin}, os.Stderr
 				out := must(cmd.StdoutPipe())
 				must(0, cmd.Start())
@@ -164,7 +167,8 @@ func TestShim(t *testing.T) {
 					pair := must(syscall.Socketpair(syscall.AF_UNIX, syscall.SOCK_STREAM|syscall.SOCK_CLOEXEC, 0))
 					ours[i], theirs[i] = os.NewFile(uintptr(pair[0]), "ours"), os.NewFile(uintptr(pair[1]), "theirs")
 				}
-				cmd := tg.command(guest, "open", "/dev/stdout", link, "/proc/self/fd/2", socket, "/nothing", "/dev/null")
+				cmd := tg.command(guest, "open", "/dev/stdout", link, "/proc/self/fd/2", socket, "/nothing",
+					"/dev/null")
 				cmd.Env, cmd.Stdout, cmd.Stderr = []string{"LD_PRELOAD=" + preload}, theirs[0], theirs[1]
 				if tg.runner != nil {
 					cmd.Env = []string{"QEMU_SET_ENV=" + cmd.Env[0]}
@@ -172,7 +176,8 @@ func TestShim(t *testing.T) {
 				err := cmd.Run()
 				theirs[0].Close()
 				theirs[1].Close()
-				if got := fmt.Sprintf("%s|%s", must(io.ReadAll(ours[0])), must(io.ReadAll(ours[1]))); err != nil || got != want {
+				if got := fmt.Sprintf("%s|%s", must(io.ReadAll(ours[0])), must(io.ReadAll(ours[1]))); err != nil ||
+					got != want {
 					t.Errorf("with %q: %v, %q, want %q", preload, err, got, want)
 				}
 			}

@@ -88,7 +88,8 @@ func isolate(p *program) {
 	must(sysMount, 0, "/", 0, msRec|msSlave, 0)
 	must(sysMount, "proc", "/proc", "proc", msNoSuidDevExec, 0)
 	// Root needs no capability to act on the kernel through these paths.
-	p.set(x, strings.Join([]string{"/proc/sys", "/proc/sysrq-trigger", "/proc/irq", "/proc/bus", "/proc/fs", ""}, "\x00"))
+	p.set(x, strings.Join([]string{"/proc/sys", "/proc/sysrq-trigger", "/proc/irq", "/proc/bus", "/proc/fs", ""},
+		"\x00"))
 	p.at("protect")
 	p.syscall(sysMount, x, x, 0, msBind, 0)
 	p.jumpIf(result, equal, -eNOENT, "protected")

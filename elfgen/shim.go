@@ -10,7 +10,8 @@ func Shim(arch Arch) ([]byte, error) {
 		return nil, err
 	}
 	shim(p)
-	return sharedObject(arch, p, []export{{"open", "open"}, {"open64", "open"}, {"openat", "openat"}, {"openat64", "openat"}}, errnoLocation), nil
+	return sharedObject(arch, p, []export{{"open", "open"}, {"open64", "open"}, {"openat", "openat"},
+		{"openat64", "openat"}}, errnoLocation), nil
 }
 
 const errnoLocation label = "__errno_location"

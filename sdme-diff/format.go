@@ -54,7 +54,9 @@ func (f format) printer() (*printer, error) {
 	if chosen > 1 {
 		return nil, fault.Usagef("give only one of --stat, --name-only, -p and --json")
 	}
-	p := &printer{format: f, Writer: bufio.NewWriter(os.Stdout), onTerminal: terminal.Is(os.Stdout), counts: map[string]int{}}
+	p := &printer{
+		format: f, Writer: bufio.NewWriter(os.Stdout), onTerminal: terminal.Is(os.Stdout), counts: map[string]int{},
+	}
 	p.color = p.onTerminal && os.Getenv("NO_COLOR") == "" && os.Getenv("TERM") != "dumb"
 	return p, nil
 }
@@ -84,7 +86,8 @@ func (p *printer) add(c changes.Change) error {
 	case p.patch:
 		p.writePatch(c)
 	case p.json || p.pretty:
-		p.records = append(p.records, record{c.Path, c.Kind(), typeName(c.Latest()), c.Latest().Binary(), whatChanged(c)})
+		p.records = append(p.records,
+			record{c.Path, c.Kind(), typeName(c.Latest()), c.Latest().Binary(), whatChanged(c)})
 	default:
 		line := c.Kind() + "\t" + text.Printable(c.Path)
 		if c.Latest().Binary() {

@@ -29,8 +29,10 @@ func (p *printer) writePatch(c changes.Change) {
 		return n
 	}
 	before, after := patchable(c.Old), patchable(c.New)
-	attributes := len(c.Latest().Xattrs) > 0 && c.Kind() == "A" || c.Kind() == "M" && !maps.Equal(c.Old.Xattrs, c.New.Xattrs)
-	if before != c.Old || after != c.New || attributes || c.Kind() == "M" && (before.UID != after.UID || before.GID != after.GID) {
+	attributes := len(c.Latest().Xattrs) > 0 && c.Kind() == "A" ||
+		c.Kind() == "M" && !maps.Equal(c.Old.Xattrs, c.New.Xattrs)
+	if before != c.Old || after != c.New || attributes ||
+		c.Kind() == "M" && (before.UID != after.UID || before.GID != after.GID) {
 		p.line(yellow, fmt.Sprintf("# %s: %s -> %s", text.Printable(c.Path), describe(c.Old), describe(c.New)))
 		if !c.Latest().IsDir() || c.Kind() == "M" { // patch creates and removes directories along with their files
 			p.unpatchable = append(p.unpatchable, c.Path)

@@ -15,7 +15,9 @@ import (
 
 // resolvePaths turns the paths on the command line into those that the comparison reports. A path
 // that is on neither side is refused, because an empty result would claim that it is unchanged.
-func resolvePaths(env *cli.Env, typed []string, binds []spec.Bind, sides ...*changes.Stack) (paths []string, err error) {
+func resolvePaths(
+	env *cli.Env, typed []string, binds []spec.Bind, sides ...*changes.Stack,
+) (paths []string, err error) {
 	if len(typed) == 0 {
 		return []string{"/"}, nil
 	}

@@ -50,7 +50,8 @@ func whatChanged(c changes.Change) *what {
 		w.Mode = &oldNew[string]{fmt.Sprintf("%04o", before), fmt.Sprintf("%04o", now)}
 	}
 	if c.Old.UID != c.New.UID || c.Old.GID != c.New.GID {
-		w.Owner = &oldNew[string]{fmt.Sprintf("%d:%d", c.Old.UID, c.Old.GID), fmt.Sprintf("%d:%d", c.New.UID, c.New.GID)}
+		w.Owner = &oldNew[string]{fmt.Sprintf("%d:%d", c.Old.UID, c.Old.GID),
+			fmt.Sprintf("%d:%d", c.New.UID, c.New.GID)}
 	}
 	if !maps.Equal(c.Old.Xattrs, c.New.Xattrs) {
 		w.Attributes = &oldNew[map[string]string]{encodeAttributes(c.Old), encodeAttributes(c.New)}

@@ -108,7 +108,8 @@ func (o *buildOptions) read(path string) (err error) {
 func (o *buildOptions) findBase(ctx context.Context) (pulled bool, err error) {
 	store := o.Env.Catalog
 	if fs, explicit := strings.CutPrefix(o.File.Base, "fs:"); fs == o.Name {
-		return false, fault.Errorf("%q cannot be built from itself", fs).Hint("give the result another name, or the image its tag")
+		return false, fault.Errorf("%q cannot be built from itself", fs).
+			Hint("give the result another name, or the image its tag")
 	} else if explicit || store.Exists(fs) {
 		o.Base = fs
 		return false, nil
@@ -120,7 +121,8 @@ func (o *buildOptions) findBase(ctx context.Context) (pulled bool, err error) {
 	registries := image.Registries{Config: o.Env.Config, Notes: o.Env, Scratch: o.Draft.Dir(), Fresh: o.NoCache}
 	ref, err := registries.ParseReference(o.File.Base)
 	if err != nil {
-		return false, fault.Errorf("%q is neither a root filesystem nor an image's name", o.File.Base).Hint("see: sdme fs ls")
+		return false, fault.Errorf("%q is neither a root filesystem nor an image's name", o.File.Base).
+			Hint("see: sdme fs ls")
 	}
 	img, err := registries.Pull(ctx, ref, job.Platform)
 	if err != nil {

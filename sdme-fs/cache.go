@@ -20,7 +20,8 @@ func cacheVerb() cli.Verb {
 			cache := image.NewCache(env.Config)
 			blobs, total, err := cache.List()
 			if err == nil {
-				_, err = fmt.Printf("folder: %s\nblobs: %d\nsize: %s\nlimit: %s\n", cache.Dir(), len(blobs), total.Human(), cache.Limit)
+				_, err = fmt.Printf("folder: %s\nblobs: %d\nsize: %s\nlimit: %s\n", cache.Dir(), len(blobs),
+					total.Human(), cache.Limit)
 			}
 			return err
 		},
@@ -36,7 +37,9 @@ func cacheVerb() cli.Verb {
 			return cli.List(env, listing, blobs,
 				column{Header: "DIGEST", Cell: func(b image.Cached) string { return b.Digest }},
 				column{Header: "SIZE", Cell: func(b image.Cached) string { return size.Bytes(b.Size).Human() }},
-				column{Header: "LAST-USED", Cell: func(b image.Cached) string { return b.LastUsed.Format(time.DateTime) }})
+				column{Header: "LAST-USED", Cell: func(b image.Cached) string {
+					return b.LastUsed.Format(time.DateTime)
+				}})
 		},
 	}, {
 		Name: "clean", Summary: "Shrink the cache to its limit",

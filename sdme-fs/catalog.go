@@ -63,7 +63,11 @@ func list(env *cli.Env, listing cli.Listing) error {
 		if unmountable != nil {
 			env.Warnf("%v", unmountable)
 		}
-		r := row{Name: name, OS: distro.Read(dir).String(), Packed: env.Catalog.IsPacked(name), Containers: cli.NonNil(users.Of(usage.Rootfs, name).Names(usage.Container)), Source: meta.Source, Digest: meta.Digest}
+		r := row{
+			Name: name, OS: distro.Read(dir).String(), Packed: env.Catalog.IsPacked(name),
+			Containers: cli.NonNil(users.Of(usage.Rootfs, name).Names(usage.Container)), Source: meta.Source,
+			Digest: meta.Digest,
+		}
 		if imported, _ := store.App(name); imported != nil {
 			r.Base, r.runsOn = imported.Base, cmp.Or(imported.Base, "(host)")
 			r.OS = distro.Read(dir + app.Root(imported.Name)).String()
@@ -128,7 +132,7 @@ func appsFirst(store rootfs.Catalog, names []string) []string {
 func gcVerb() cli.Verb {
 	return cli.Verb{
 		Name: "gc", Summary: "Remove what interrupted commands left behind",
-		About:    `
+		About: `
 Prints each path that it removes, and leaves work that is still in progress
 alone. It also puts back a pod that an interrupted kube apply had set aside.`,
 		Examples: "sudo sdme fs gc", Run: collect,

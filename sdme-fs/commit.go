@@ -17,13 +17,14 @@ func commitVerb() cli.Verb {
 		Name: "commit", Summary: "Create a root filesystem from a container's files",
 		Args:  "@state -",
 		Usage: "CONTAINER NAME [-f]", MinArgs: 2, MaxArgs: 2,
-		About:    `
+		About: `
 The hostname, machine ID, journal and masks that sdme gave the container are
 left out. For a container that runs an imported app, the result is a new app on
 the same base.`,
 		Examples: "sudo sdme fs commit dev my-tools",
 		Flags: func(f *cli.Flags) {
-			f.Bool(&force, "f, force", "replace a root filesystem of that name, and do not ask about a clone of the host")
+			f.Bool(&force, "f, force",
+				"replace a root filesystem of that name, and do not ask about a clone of the host")
 		},
 		Run: func(ctx context.Context, env *cli.Env, args []string) error {
 			if strings.HasPrefix(args[0], "fs:") {
@@ -39,7 +40,10 @@ the same base.`,
 				return err
 			}
 			defer subject.Close()
-			meta := rootfs.Meta{Source: "container " + subject.Container.Name, Platform: subject.Meta.Platform, ImageConfig: subject.Meta.ImageConfig}
+			meta := rootfs.Meta{
+				Source: "container " + subject.Container.Name, Platform: subject.Meta.Platform,
+				ImageConfig: subject.Meta.ImageConfig,
+			}
 			if err := subject.Commit(ctx, draft, meta); err != nil {
 				return err
 			}

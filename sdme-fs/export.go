@@ -40,11 +40,14 @@ sudo sdme fs export web - | ssh there sudo sdme fs import web -`,
 func (o *exportOptions) register(f *cli.Flags) {
 	o.flags = f
 	f.Bool(&o.Replace, "f, force", "replace an existing file, and do not ask about a clone of the host")
-	f.Choice(&o.Format, "fmt", "write `FORMAT`: dir, tar, tar.gz, tar.bz2, tar.xz, tar.zst, tar.lz4 or raw", export.Formats...)
+	f.Choice(&o.Format, "fmt", "write `FORMAT`: dir, tar, tar.gz, tar.bz2, tar.xz, tar.zst, tar.lz4 or raw",
+		export.Formats...)
 	f.String(&o.timezone, "timezone", "set the result's time zone to `TZ`")
 	f.Group("Raw disks")
-	f.Choice(&o.Disk.Filesystem, "filesystem", "the filesystem of the image (default: default_export_fs)", "ext4", "btrfs")
-	f.Func("s, size", "set the image's size to `SIZE` (default: 1.5 times the content, plus the free space)", o.Disk.Size.Set)
+	f.Choice(&o.Disk.Filesystem, "filesystem", "the filesystem of the image (default: default_export_fs)", "ext4",
+		"btrfs")
+	f.Func("s, size", "set the image's size to `SIZE` (default: 1.5 times the content, plus the free space)",
+		o.Disk.Size.Set)
 	f.Func("free-space", "leave `SIZE` free (default: default_export_free_space)", o.Disk.FreeSpace.Set)
 	o.vm.register(f)
 }

@@ -46,16 +46,21 @@ func (o *vmOptions) register(f *cli.Flags) {
 		}
 		return nil
 	})
-	f.Func("root-password", "set root's password to `P`; - reads it from stdin", func(value string) error { o.Password = &value; return nil })
-	f.Func("ssh-key", "add the public `KEY`, or the keys in that file, to root's authorized_keys", func(value string) error {
-		if content, err := text.ReadFile(value); err == nil {
-			value = content
-		}
-		if o.SSHKeys += strings.TrimSpace(value) + "\n"; !strings.Contains(value, " AAAA") || strings.Contains(value, "PRIVATE KEY") {
-			return errors.New("this is neither a public key nor a file of them")
-		}
+	f.Func("root-password", "set root's password to `P`; - reads it from stdin", func(value string) error {
+		o.Password = &value
 		return nil
 	})
+	f.Func("ssh-key", "add the public `KEY`, or the keys in that file, to root's authorized_keys",
+		func(value string) error {
+			if content, err := text.ReadFile(value); err == nil {
+				value = content
+			}
+			if o.SSHKeys += strings.TrimSpace(value) + "\n"; !strings.Contains(value, " AAAA") ||
+				strings.Contains(value, "PRIVATE KEY") {
+				return errors.New("this is neither a public key nor a file of them")
+			}
+			return nil
+		})
 	f.Choice(&o.Install, "install-packages", "whether to add udev if it is missing (auto asks)", "auto", "yes", "no")
 }
 
@@ -70,7 +75,8 @@ func (o *vmOptions) check(flags *cli.Flags, subject string) error {
 		return nil
 	}
 	o.Hostname = cmp.Or(o.Hostname, strings.TrimPrefix(subject, "fs:"))
-	if err := name.Check("host", strings.ReplaceAll(o.Hostname, ".", "-")); err != nil || o.Password == nil || *o.Password != "-" {
+	if err := name.Check("host", strings.ReplaceAll(o.Hostname, ".", "-")); err != nil || o.Password == nil ||
+		*o.Password != "-" {
 		return err
 	}
 	var typed string
@@ -96,7 +102,8 @@ func (o *vmOptions) printCommand(env *cli.Env, image string) error {
 		kernel = qemu.Kernel{Path: "VMLINUZ", Initrd: "INITRD"}
 	}
 	if o.Password == nil && o.SSHKeys == "" {
-		env.Warnf("root has the password that it had in the tree, which is usually none that works; see --root-password")
+		env.Warnf("root has the password that it had in the tree, which is usually none that works; see " +
+			"--root-password")
 	}
 	if image, err = filepath.Abs(image); err == nil {
 		_, err = fmt.Println(text.Shell(o.Command(image, kernel)...))

@@ -54,7 +54,8 @@ mmdebstrap --include=systemd,dbus trixie | sudo sdme fs import debian -`,
 }
 
 func registerInstall(f *cli.Flags, policy *string) {
-	f.Choice(policy, "install-packages", "whether to add systemd and D-Bus if they are missing (auto asks)", "auto", "yes", "no")
+	f.Choice(policy, "install-packages", "whether to add systemd and D-Bus if they are missing (auto asks)", "auto",
+		"yes", "no")
 }
 
 func (o *importOptions) register(f *cli.Flags) {
@@ -62,7 +63,8 @@ func (o *importOptions) register(f *cli.Flags) {
 	f.Bool(&o.force, "f, force", "replace a root filesystem of that name")
 	registerInstall(f, &o.install)
 	f.Choice(&o.mode, "oci-mode", "import an image as an operating system (base) or as an app", "auto", "base", "app")
-	f.String(&o.base, "base-fs", "run an app on the root filesystem `FS` (default: default_base_fs, or a clone of the host)")
+	f.String(&o.base, "base-fs",
+		"run an app on the root filesystem `FS` (default: default_base_fs, or a clone of the host)")
 	f.String(&o.platform, "platform", "use the image for `OS/ARCH` (default: this machine's)")
 	f.Bool(&o.pack, "pack", "store it as one read-only, compressed file")
 	f.Bool(&o.job.NoCache, "no-cache", "ask the registry for the tag's current image")

@@ -8,6 +8,7 @@ import (
 func main() {
 	cli.Main(cli.Verb{
 		Name: "fs", Summary: "Import, build and export root filesystems",
-		Verbs: []cli.Verb{importVerb(), buildVerb(), commitVerb(), packVerb(), exportVerb(), pushVerb(), lsVerb(), rmVerb(), cacheVerb(), gcVerb()},
+		Verbs: []cli.Verb{importVerb(), buildVerb(), commitVerb(), packVerb(), exportVerb(), pushVerb(), lsVerb(),
+			rmVerb(), cacheVerb(), gcVerb()},
 	})
 }

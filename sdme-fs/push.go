@@ -19,7 +19,7 @@ func pushVerb() cli.Verb {
 		Name: "push", Summary: "Push a container or root filesystem to a registry, as an OCI image",
 		Args:  "@state|fs:@fs -",
 		Usage: "NAME|fs:NAME REFERENCE [-f]", MinArgs: 2, MaxArgs: 2,
-		About:    `
+		About: `
 The image has one layer, and the settings that the root filesystem was imported
 or built with. The command prints the image's reference by digest.`,
 		Examples: "sudo sdme fs push fs:my-tools registry.example/team/tools:1",
@@ -59,7 +59,9 @@ func (o *pushOptions) run(ctx context.Context, env *cli.Env, args []string) erro
 	}
 	defer scratch.Abort()
 	registries.Scratch = scratch.Path
-	digest, err := registries.Push(ctx, ref, platform, config, func(w io.Writer) error { return subject.WriteTar(ctx, w, "", true) })
+	digest, err := registries.Push(ctx, ref, platform, config, func(w io.Writer) error {
+		return subject.WriteTar(ctx, w, "", true)
+	})
 	if err != nil {
 		return err
 	}

@@ -39,8 +39,11 @@ Returns when every app has started. A pod that matches the manifest is left
 alone. A pod that differs is replaced once its new images are pulled. If the new
 version does not start, the old one is put back. Claims keep their data
 throughout.`,
-		Examples: "sudo sdme kube apply -f app.yaml\nsudo sdme kube apply -f manifests/ --base-fs debian --hardened\nsdme kube apply -f app.yaml --dry-run",
-		Flags:    opts.register, Run: opts.run,
+		Examples: `
+sudo sdme kube apply -f app.yaml
+sudo sdme kube apply -f manifests/ --base-fs debian --hardened
+sdme kube apply -f app.yaml --dry-run`,
+		Flags: opts.register, Run: opts.run,
 	}
 }
 
@@ -59,7 +62,8 @@ func registerFiles(f *cli.Flags, files *[]string) {
 
 func (o *applyOptions) register(f *cli.Flags) {
 	registerFiles(f, &o.files)
-	f.String(&o.Spec.Rootfs, "base-fs", "run the apps on the root filesystem `FS` (default: default_base_fs, or a clone of the host)")
+	f.String(&o.Spec.Rootfs, "base-fs",
+		"run the apps on the root filesystem `FS` (default: default_base_fs, or a clone of the host)")
 	f.Seconds(&o.Boot.Timeout, "t, timeout", "wait `SECS` for the apps (default: boot_timeout)")
 	f.Bool(&o.noCache, "no-cache", "ask the registry for each tag's current image")
 	f.Bool(&o.dryRun, "dry-run", "show the plan and change nothing; this does not need root")
@@ -154,14 +158,17 @@ func (o *applyOptions) checkName(env *cli.Env, name string) error {
 	case old.Unreadable != nil:
 		return old.Damage()
 	case !old.Kube:
-		return fault.Errorf("%q is the name of a container that is no Kubernetes pod", name).Hint("rename the pod, or run: sdme rm %s", name)
+		return fault.Errorf("%q is the name of a container that is no Kubernetes pod", name).
+			Hint("rename the pod, or run: sdme rm %s", name)
 	case !o.start:
 		return fault.Errorf("the pod %q already exists", name).Hint("update it with: sdme kube apply")
 	}
 	return nil
 }
 
-func (o *applyOptions) plan(ctx context.Context, env *cli.Env, m *manifest.Manifest, images *store.Images) ([]*plan.Pod, error) {
+func (o *applyOptions) plan(
+	ctx context.Context, env *cli.Env, m *manifest.Manifest, images *store.Images,
+) ([]*plan.Pod, error) {
 	world := plan.World{
 		Template: o.Spec, ClaimDir: env.Containers.VolumesDir,
 		Complete: func(settings *spec.Spec) error { return o.Complete(env, settings) },
@@ -181,7 +188,8 @@ func (o *applyOptions) plan(ctx context.Context, env *cli.Env, m *manifest.Manif
 	// A manifest keeps its zone when it gains a pod.
 	for _, pod := range m.Pods {
 		world.Zone = cmp.Or(world.Zone, pod.Name)
-		if old, err := env.Containers.Get(pod.Name); err == nil && old.Kube && old.Zone != "" && slices.ContainsFunc(m.Pods, func(p *manifest.Pod) bool { return p.Name == old.Zone }) {
+		if old, err := env.Containers.Get(pod.Name); err == nil && old.Kube && old.Zone != "" &&
+			slices.ContainsFunc(m.Pods, func(p *manifest.Pod) bool { return p.Name == old.Zone }) {
 			world.Zone = old.Zone
 		}
 	}
@@ -196,7 +204,8 @@ func describe(env *cli.Env, m *manifest.Manifest, pods []*plan.Pod) error {
 		return "would be " + change
 	}
 	for _, d := range m.Data {
-		fmt.Printf("%s/%s %s, with %s\n", d.Kind, d.Name, would(store.Data{Env: env, Kind: d.Kind}.Change(d.Name, d.Values)), cmp.Or(text.And(slices.Sorted(maps.Keys(d.Values))), "no keys"))
+		fmt.Printf("%s/%s %s, with %s\n", d.Kind, d.Name, would(store.Data{Env: env, Kind: d.Kind}.Change(d.Name,
+			d.Values)), cmp.Or(text.And(slices.Sorted(maps.Keys(d.Values))), "no keys"))
 	}
 	for _, claim := range m.Claims {
 		_, err := os.Stat(env.Containers.VolumesDir(claim))

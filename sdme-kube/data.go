@@ -28,7 +28,8 @@ type dataOptions struct {
 func dataVerb(kind, plural string) cli.Verb {
 	o, run := &dataOptions{kind: kind}, "sudo sdme kube "+kind
 	return cli.Verb{Name: kind, Summary: "Manage " + plural + " for pods", Verbs: []cli.Verb{{
-		Name: "create", Summary: "Create one from literal values or files", Usage: "NAME [OPTIONS]", MinArgs: 1, MaxArgs: 1,
+		Name: "create", Summary: "Create one from literal values or files", Usage: "NAME [OPTIONS]", MinArgs: 1,
+		MaxArgs:  1,
 		Examples: run + " create db --from-literal user=app --from-file key.pem",
 		Flags: func(f *cli.Flags) {
 			f.Strings(&o.literals, "from-literal", "add the key and value `K=V`")
@@ -37,13 +38,17 @@ func dataVerb(kind, plural string) cli.Verb {
 		},
 		Run: o.create,
 	}, {
-		Name: "ls", Aliases: []string{"list"}, Summary: "List them, with their keys", Usage: "[--json | --json-pretty | -q]",
+		Name: "ls", Aliases: []string{"list"}, Summary: "List them, with their keys",
+		Usage:    "[--json | --json-pretty | -q]",
 		Examples: run + " ls", Flags: o.listing.Register, Run: o.list,
 	}, {
-		Name: "rm", Summary: "Remove them; existing pods keep their copies", Usage: "NAME...", MinArgs: 1, MaxArgs: cli.Many,
-		Args: "@" + kind + "s", Examples: run + " rm db",
+		Name: "rm", Summary: "Remove them; existing pods keep their copies", Usage: "NAME...", MinArgs: 1,
+		MaxArgs: cli.Many,
+		Args:    "@" + kind + "s", Examples: run + " rm db",
 		Run: func(ctx context.Context, env *cli.Env, names []string) error {
-			return cli.Each(ctx, env, names, func(name string) error { return store.Data{Env: env, Kind: kind}.Remove(ctx, name) })
+			return cli.Each(ctx, env, names, func(name string) error {
+				return store.Data{Env: env, Kind: kind}.Remove(ctx, name)
+			})
 		},
 	}}}
 }

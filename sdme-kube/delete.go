@@ -24,7 +24,7 @@ func deleteVerb() cli.Verb {
 		Name: "delete", Aliases: []string{"rm"}, Summary: "Stop pods and remove them",
 		Args:  "@state",
 		Usage: "NAME... | -f FILE  [--force]", MaxArgs: cli.Many,
-		About:    `
+		About: `
 With -f, the manifest's secrets and config maps are removed too. Claims are
 always kept. To remove those, run: sdme prune --volumes`,
 		Examples: "sudo sdme kube delete web\nsudo sdme kube delete -f app.yaml",
@@ -81,7 +81,8 @@ func (o *deleteOptions) pod(ctx context.Context, env *cli.Env, name string) erro
 	} else if !c.Kube && !o.force {
 		return fault.Errorf("%q is not a Kubernetes pod", name).Hint("remove it with: sdme rm %s", name)
 	}
-	if err := c.Stop(ctx, map[bool]container.StopMode{false: container.Terminate, true: container.Kill}[o.force]); err != nil {
+	if err := c.Stop(ctx, map[bool]container.StopMode{false: container.Terminate,
+		true: container.Kill}[o.force]); err != nil {
 		return err
 	}
 	if err = c.Remove(ctx); err == nil {

@@ -72,7 +72,7 @@ func generateVerb() cli.Verb {
 		Name: "generate", Summary: "Write Pod YAML for containers that run an imported app",
 		Args:  "@state",
 		Usage: "CONTAINER...", MinArgs: 1, MaxArgs: cli.Many,
-		About:    `
+		About: `
 Volumes and binds become hostPath volumes, so that the pod finds the same data
 on this machine.`,
 		Examples: "sudo sdme kube generate web db > app.yaml",
@@ -103,7 +103,8 @@ func generate(env *cli.Env, name string) (pod podOut, err error) {
 	if err != nil {
 		return pod, err
 	} else if c.Unreadable == nil && c.App == "" {
-		return pod, fault.Errorf("%q runs no imported app", c.Name).Hint("generate is for containers made with -r APP; a pod has its manifest already")
+		return pod, fault.Errorf("%q runs no imported app", c.Name).
+			Hint("generate is for containers made with -r APP; a pod has its manifest already")
 	}
 	w, err := c.LoadWorkload()
 	if damage := c.Damage(); damage != nil {
@@ -120,13 +121,15 @@ func generate(env *cli.Env, name string) (pod podOut, err error) {
 	a, out := w.Apps[0], containerOut{Name: strings.ToLower(c.App), Image: imported.Source}
 	if !strings.Contains(out.Image, "/") || strings.HasPrefix(out.Image, "/") || strings.Contains(out.Image, "://") {
 		out.Image = strings.ToLower(c.Rootfs)
-		env.Warnf("%s came from no registry; push it, and name it as the image: sdme fs push fs:%[1]s REFERENCE", c.Rootfs)
+		env.Warnf("%s came from no registry; push it, and name it as the image: sdme fs push fs:%[1]s REFERENCE",
+			c.Rootfs)
 	}
 	config, err := app.ParseConfig(imported.Config)
 	for _, variable := range a.Env {
 		if key, value, _ := strings.Cut(variable, "="); !slices.Contains(config.Env, variable) {
 			// Kubernetes would expand $(NAME), and take $$ for $.
-			out.Env = append(out.Env, struct{ Name, Value string }{key, strings.NewReplacer("$(", "$$(", "$$", "$$$$").Replace(value)})
+			out.Env = append(out.Env,
+				struct{ Name, Value string }{key, strings.NewReplacer("$(", "$$(", "$$", "$$$$").Replace(value)})
 		}
 	}
 	out.Ports = ports(c.Ports, a.Ports)
@@ -135,7 +138,8 @@ func generate(env *cli.Env, name string) (pod podOut, err error) {
 			volume := volumeOut{Name: fmt.Sprint("volume-", len(pod.Spec.Volumes)+1)}
 			volume.HostPath.Path = bind.Host
 			pod.Spec.Volumes = append(pod.Spec.Volumes, volume)
-			out.VolumeMounts = append(out.VolumeMounts, mountOut{volume.Name, strings.TrimPrefix(bind.Container, app.Root(c.App)), bind.ReadOnly})
+			out.VolumeMounts = append(out.VolumeMounts,
+				mountOut{volume.Name, strings.TrimPrefix(bind.Container, app.Root(c.App)), bind.ReadOnly})
 		}
 	}
 	confine(&out, c, a)
@@ -152,13 +156,16 @@ func generate(env *cli.Env, name string) (pod podOut, err error) {
 
 func ports(published []network.Port, declared []string) (out []portOut) {
 	for _, port := range published {
-		out = append(out, portOut{ContainerPort: port.Container, HostPort: port.Host, Protocol: strings.ToUpper(port.Protocol)})
+		out = append(out, portOut{
+			ContainerPort: port.Container, HostPort: port.Host, Protocol: strings.ToUpper(port.Protocol),
+		})
 		if port.Address.IsValid() {
 			out[len(out)-1].HostIP = port.Address.String()
 		}
 	}
 	for _, spelled := range declared {
-		if port, err := network.ParsePort(spelled); err == nil && !slices.ContainsFunc(published, func(p network.Port) bool { return p.Container == port.Container }) {
+		if port, err := network.ParsePort(spelled); err == nil &&
+			!slices.ContainsFunc(published, func(p network.Port) bool { return p.Container == port.Container }) {
 			out = append(out, portOut{ContainerPort: port.Container, Protocol: strings.ToUpper(port.Protocol)})
 		}
 	}

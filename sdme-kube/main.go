@@ -9,6 +9,7 @@ import (
 func main() {
 	cli.Main(cli.Verb{
 		Name: "kube", Summary: "Run Kubernetes Pod YAML",
-		Verbs: []cli.Verb{applyVerb(), createVerb(), deleteVerb(), generateVerb(), dataVerb(manifest.Secret, "secrets"), dataVerb(manifest.ConfigMap, "config maps")},
+		Verbs: []cli.Verb{applyVerb(), createVerb(), deleteVerb(), generateVerb(), dataVerb(manifest.Secret, "secrets"),
+			dataVerb(manifest.ConfigMap, "config maps")},
 	})
 }

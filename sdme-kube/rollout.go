@@ -90,13 +90,15 @@ func (s *step) prepare(ctx context.Context, env *cli.Env, pod *plan.Pod) error {
 		if s.old, err = old.SetAside(ctx); err != nil {
 			return err
 		}
-		settings.Enabled, settings.Replaces, s.oldRan = settings.Enabled || old.Enabled, s.old.MachineID, s.old.WasRunning
+		settings.Enabled, settings.Replaces, s.oldRan = settings.Enabled || old.Enabled, s.old.MachineID,
+			s.old.WasRunning
 	}
 	for _, port := range pod.Optional {
 		if env.Containers.PortIsFree(port) {
 			settings.Ports = append(settings.Ports, port)
 		} else {
-			env.Notef("the port %d of %s is not published, since the host's is taken; hostPort chooses another", port.Host, settings.Name)
+			env.Notef("the port %d of %s is not published, since the host's is taken; hostPort chooses another",
+				port.Host, settings.Name)
 		}
 	}
 	var err error
@@ -123,7 +125,8 @@ func (o *applyOptions) rollBack(ctx context.Context, steps []*step, cause error)
 	if err := o.await(ctx, slices.DeleteFunc(steps, func(s *step) bool { return !s.oldRan })); err != nil {
 		return errors.Join(cause, fmt.Errorf("the old version is back, but %w", err))
 	} else if len(restored) > 0 {
-		return fault.Errorf("%w", cause).Hint("the old version of %s is back; fix the manifest, and apply it again", text.And(restored))
+		return fault.Errorf("%w", cause).
+			Hint("the old version of %s is back; fix the manifest, and apply it again", text.And(restored))
 	}
 	return cause
 }

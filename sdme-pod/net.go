@@ -22,7 +22,8 @@ func netVerb() cli.Verb {
 		Run: func(ctx context.Context, env *cli.Env, args []string) error {
 			link := pod.Link{Mode: args[1], Zone: append(args, "")[2]}
 			if link.Check() != nil || link.Mode == "" {
-				return fault.Usagef("%q is not a way to attach", strings.Join(args[1:], " ")).Hint("write: NAME veth, or NAME zone ZONE")
+				return fault.Usagef("%q is not a way to attach", strings.Join(args[1:], " ")).
+					Hint("write: NAME veth, or NAME zone ZONE")
 			}
 			return withPod(ctx, env, args[0], func(p *pod.Pod) error { return attach(ctx, env, p, link) })
 		},
@@ -53,7 +54,8 @@ func withPod(ctx context.Context, env *cli.Env, name string, do func(*pod.Pod) e
 // was.
 func attach(ctx context.Context, env *cli.Env, p *pod.Pod, link pod.Link) error {
 	if p.Mode != "" && p.Link != link {
-		return fault.Errorf("pod %q is attached in another way", p.Name).Hint("first run: sdme pod net detach %s", p.Name)
+		return fault.Errorf("pod %q is attached in another way", p.Name).
+			Hint("first run: sdme pod net detach %s", p.Name)
 	}
 	if problem := network.FirewallProblem(ctx); problem != "" {
 		env.Warnf("%s", problem)

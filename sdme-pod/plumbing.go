@@ -20,19 +20,22 @@ import (
 // plumbing returns the hidden verbs that a pod's units run.
 func plumbing() cli.Verb {
 	return cli.Verb{Name: "run", About: "Run by a pod's units, not by people.", Verbs: []cli.Verb{
-		cli.Plumbing("namespace-up", "Make the namespace", "", 0, func(_ context.Context, _ *cli.Env, name string, _ []string) error {
-			return link.NewNamespace(pod.Namespace(name))
-		}),
-		cli.Plumbing("namespace-down", "Let go of the namespace", "", 0, func(_ context.Context, _ *cli.Env, name string, _ []string) error {
-			return txn.Discard(filepath.Dir(pod.Namespace(name)))
-		}),
-		cli.Plumbing("attached", "Succeed if the pod is attached", "", 0, func(_ context.Context, env *cli.Env, name string, _ []string) error {
-			p, err := env.Containers.Pods().Get(name)
-			if err == nil && p.Mode == "" {
-				return fault.Exit(fault.Failure)
-			}
-			return err
-		}),
+		cli.Plumbing("namespace-up", "Make the namespace", "", 0,
+			func(_ context.Context, _ *cli.Env, name string, _ []string) error {
+				return link.NewNamespace(pod.Namespace(name))
+			}),
+		cli.Plumbing("namespace-down", "Let go of the namespace", "", 0,
+			func(_ context.Context, _ *cli.Env, name string, _ []string) error {
+				return txn.Discard(filepath.Dir(pod.Namespace(name)))
+			}),
+		cli.Plumbing("attached", "Succeed if the pod is attached", "", 0,
+			func(_ context.Context, env *cli.Env, name string, _ []string) error {
+				p, err := env.Containers.Pods().Get(name)
+				if err == nil && p.Mode == "" {
+					return fault.Exit(fault.Failure)
+				}
+				return err
+			}),
 		cli.Plumbing("link", "Make the veth, and keep its lease", "RESOLV.CONF", 1, holdLink),
 		cli.Plumbing("unlink", "Remove the veth", "", 0, dropLink),
 	}}
@@ -77,5 +80,6 @@ func dropLink(ctx context.Context, env *cli.Env, name string, _ []string) error 
 	if err != nil || p.Mode == "" {
 		return nil // the link of a pod whose state is lost goes with its namespace
 	}
-	return errors.Join(vethOf(p).Delete(), tree.RemoveAll(pod.ResolvConf(name)), env.Containers.RefreshPod(ctx, name, p.Zone))
+	return errors.Join(vethOf(p).Delete(), tree.RemoveAll(pod.ResolvConf(name)),
+		env.Containers.RefreshPod(ctx, name, p.Zone))
 }

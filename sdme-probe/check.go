@@ -75,12 +75,13 @@ func get(ctx context.Context, h *app.HTTP) error {
 		}
 	}
 	request.Host = request.Header.Get("Host")
-	client := http.Client{Transport: transport(h.Address), CheckRedirect: func(next *http.Request, earlier []*http.Request) error {
-		if next.URL.Host != request.URL.Host || len(earlier) >= 10 {
-			return http.ErrUseLastResponse // which counts as success
-		}
-		return nil
-	}}
+	client := http.Client{Transport: transport(h.Address),
+		CheckRedirect: func(next *http.Request, earlier []*http.Request) error {
+			if next.URL.Host != request.URL.Host || len(earlier) >= 10 {
+				return http.ErrUseLastResponse // which counts as success
+			}
+			return nil
+		}}
 	response, err := client.Do(request)
 	if err != nil {
 		return err
@@ -97,7 +98,8 @@ func askHealth(ctx context.Context, a app.Address) error {
 	const stringField1, numberField1, serving = 0x0a, 0x08, 1
 	message := append(binary.AppendUvarint([]byte{stringField1}, uint64(len(a.Service))), a.Service...)
 	frame := append(binary.BigEndian.AppendUint32([]byte{0}, uint32(len(message))), message...)
-	request, err := http.NewRequestWithContext(ctx, http.MethodPost, "http://"+hostPort(a)+"/grpc.health.v1.Health/Check", bytes.NewReader(frame))
+	request, err := http.NewRequestWithContext(ctx, http.MethodPost,
+		"http://"+hostPort(a)+"/grpc.health.v1.Health/Check", bytes.NewReader(frame))
 	if err != nil {
 		return err
 	}
@@ -147,7 +149,8 @@ func execute(ctx context.Context, name string, argv []string) error {
 		said <- head
 		_, _ = io.Copy(io.Discard, output)
 	}()
-	if err := errors.Join(agent.Start(app.Request{Argv: argv}, [3]*os.File{os.Stdin, theirs, theirs}), theirs.Close()); err != nil {
+	if err := errors.Join(agent.Start(app.Request{Argv: argv}, [3]*os.File{os.Stdin, theirs, theirs}),
+		theirs.Close()); err != nil {
 		return err
 	}
 	code, err := agent.Wait(ctx, 0)

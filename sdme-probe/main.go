@@ -27,7 +27,9 @@ func main() {
 	case len(args) == 2 && args[0] == "watch":
 		var a *app.App
 		if a, err = app.Read(args[1]); err == nil {
-			watch(ctx, a, func(ctx context.Context, action app.Action) error { return check(ctx, a.Name, action) }, func(line string) { fmt.Println(line) })
+			watch(ctx, a, func(ctx context.Context, action app.Action) error {
+				return check(ctx, a.Name, action)
+			}, func(line string) { fmt.Println(line) })
 		}
 	case len(args) == 1 && args[0] == "once":
 		var action app.Action

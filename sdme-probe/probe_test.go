@@ -51,7 +51,8 @@ func TestChecks(t *testing.T) {
 
 	get := func(s *httptest.Server, path string, headers ...[2]string) app.Action {
 		scheme, _, _ := strings.Cut(s.URL, ":")
-		return app.Action{HTTP: &app.HTTP{Address: address(s.Listener, ""), Scheme: scheme, Path: path, Headers: headers}}
+		return app.Action{HTTP: &app.HTTP{Address: address(s.Listener, ""), Scheme: scheme, Path: path,
+			Headers: headers}}
 	}
 	for _, c := range []struct {
 		action app.Action
@@ -77,14 +78,17 @@ func TestChecks(t *testing.T) {
 func TestTimesAndThresholds(t *testing.T) {
 	probe := func(results string, delay, period, successes, failures int) *app.Probe {
 		return &app.Probe{
-			Action: app.Action{Exec: []string{results}}, Delay: time.Duration(delay) * time.Second, Period: time.Duration(period) * time.Second,
+			Action: app.Action{Exec: []string{results}}, Delay: time.Duration(delay) * time.Second,
+			Period:  time.Duration(period) * time.Second,
 			Timeout: time.Second, Successes: successes, Failures: failures,
 		}
 	}
 	for want, lifecycle := range map[string]app.Lifecycle{
 		"9s failed startup probe failed: no": {Startup: probe("nnn", 5, 2, 1, 3), Liveness: probe("n", 0, 1, 1, 1)},
-		"4s started, 7s ready, 19s not-ready no, 25s ready, 61s failed liveness probe failed: exec [\"ynynh\"]: no answer in 1s": {
-			Startup: probe("nny", 0, 2, 1, 3), Readiness: probe("yynynnyyyyyyyyyyyyyy", 0, 3, 2, 2), Liveness: probe("ynynh", 20, 10, 1, 2),
+		"4s started, 7s ready, 19s not-ready no, 25s ready, 61s failed liveness probe failed: exec [\"ynynh\"]: " +
+			"no answer in 1s": {
+			Startup: probe("nny", 0, 2, 1, 3), Readiness: probe("yynynnyyyyyyyyyyyyyy", 0, 3, 2, 2),
+			Liveness: probe("ynynh", 20, 10, 1, 2),
 		},
 	} {
 		synctest.Test(t, func(t *testing.T) {

@@ -64,7 +64,8 @@ func (o *options) run(ctx context.Context, env *cli.Env, names []string) (err er
 	}
 	order := release.Compare(version, toolset.Version)
 	if o.check || order < 0 && !chosen {
-		_, err := fmt.Printf("%s is installed; %s is %s\n", toolset.Version, version, [...]string{"older", "the same", "newer"}[order+1])
+		_, err := fmt.Printf("%s is installed; %s is %s\n", toolset.Version, version,
+			[...]string{"older", "the same", "newer"}[order+1])
 		return err
 	}
 	tools, err := installed(ctx, env, names)

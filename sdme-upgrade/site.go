@@ -39,7 +39,8 @@ func (s site) check(toFind, toInstall bool) error {
 		}
 	}
 	if len(missing) > 0 {
-		return fault.Errorf("no release site is set, so nothing is fetched").Hint("set %s, each with: sdme config set KEY https://...", text.And(missing))
+		return fault.Errorf("no release site is set, so nothing is fetched").
+			Hint("set %s, each with: sdme config set KEY https://...", text.And(missing))
 	}
 	return nil
 }
@@ -69,7 +70,8 @@ func (s site) get(ctx context.Context, address string, limit size.Bytes, to io.W
 
 func parseVersion(s string) (string, error) {
 	version := strings.TrimPrefix(strings.TrimSpace(s), "v")
-	if version == "" || version[0] < '0' || version[0] > '9' || strings.Trim(strings.ToLower(version), "abcdefghijklmnopqrstuvwxyz0123456789.-+") != "" {
+	if version == "" || version[0] < '0' || version[0] > '9' ||
+		strings.Trim(strings.ToLower(version), "abcdefghijklmnopqrstuvwxyz0123456789.-+") != "" {
 		return "", fmt.Errorf("%q is not a version such as 1.2.3", s)
 	}
 	return version, nil
@@ -85,7 +87,8 @@ func (s site) latest(ctx context.Context) (string, error) {
 	}
 	content, _ := text.Decode([]byte(document.String())) // what is not text has no tag
 	if json.Unmarshal([]byte(content), &answer) != nil || answer.Tag == "" {
-		return "", fault.Errorf("%s is not JSON with a tag_name", fetch.Redact(s.Update.VersionURL)).Hint("check update_check.version_url")
+		return "", fault.Errorf("%s is not JSON with a tag_name", fetch.Redact(s.Update.VersionURL)).
+			Hint("check update_check.version_url")
 	}
 	return parseVersion(answer.Tag)
 }
@@ -104,7 +107,8 @@ func (s site) checksums(ctx context.Context, version string) (map[string]string,
 	content, err := text.Decode([]byte(document.String()))
 	sums := map[string]string{}
 	for line := range strings.Lines(content) {
-		if fields := strings.Fields(line); len(fields) == 2 && fetch.CheckDigest("sha256:"+strings.ToLower(fields[0])) == nil {
+		if fields := strings.Fields(line); len(fields) == 2 &&
+			fetch.CheckDigest("sha256:"+strings.ToLower(fields[0])) == nil {
 			sums[path.Base(strings.TrimPrefix(fields[1], "*"))] = "sha256:" + strings.ToLower(fields[0])
 		}
 	}
@@ -122,7 +126,8 @@ func (s site) locate(tool, version string, sums map[string]string) (address, sum
 		sum = sums[path.Base(parsed.Path)]
 	}
 	if sum == "" {
-		return "", "", fault.Errorf("the checksums of %s have no line for %s", version, usual).Hint("name the other tools, or check update_check.checksums_url_template")
+		return "", "", fault.Errorf("the checksums of %s have no line for %s", version, usual).
+			Hint("name the other tools, or check update_check.checksums_url_template")
 	}
 	return address, sum, nil
 }

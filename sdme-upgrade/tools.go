@@ -47,7 +47,8 @@ func installed(ctx context.Context, env *cli.Env, names []string) ([]*tool, erro
 	is := func(t *tool, name string) bool { return t.name == name || t.name == "sdme-"+name }
 	for _, name := range names {
 		if !slices.ContainsFunc(tools, func(t *tool) bool { return is(t, name) }) {
-			return nil, fault.Errorf("%q is not one of sdme's tools that are installed", name).Hint("upgrade adds none; see: sdme --help")
+			return nil, fault.Errorf("%q is not one of sdme's tools that are installed", name).
+				Hint("upgrade adds none; see: sdme --help")
 		}
 	}
 	var manager string
@@ -69,7 +70,8 @@ func installed(ctx context.Context, env *cli.Env, names []string) ([]*tool, erro
 }
 
 func packageManager(ctx context.Context, path string) string {
-	for name, query := range map[string]string{"apt": "dpkg-query -S", "dnf or zypper": "rpm -qf", "pacman": "pacman -Qo"} {
+	for name, query := range map[string]string{"apt": "dpkg-query -S", "dnf or zypper": "rpm -qf",
+		"pacman": "pacman -Qo"} {
 		if argv := strings.Fields(query); exec.CommandContext(ctx, argv[0], argv[1], path).Run() == nil {
 			return name
 		}

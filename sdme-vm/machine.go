@@ -56,12 +56,15 @@ func newMachine(ctx context.Context, env *cli.Env, memory size.Bytes, cpus int) 
 	if err != nil {
 		return nil, err
 	}
-	m := &machine{Cmd: exec.Command(program, native.Flags...), memory: memory / size.MiB * size.MiB, console: text.Tail{Limit: 2000}}
+	m := &machine{Cmd: exec.Command(program, native.Flags...), memory: memory / size.MiB * size.MiB,
+		console: text.Tail{Limit: 2000}}
 	m.Stdout, m.Stderr, m.SysProcAttr = &m.console, &m.console, diesWithParent()
 	m.add("-nodefaults", "-no-user-config", "-display", "none", "-no-reboot", "-serial", "stdio",
 		"-sandbox", "on,obsolete=deny,elevateprivileges=deny,spawn=deny,resourcecontrol=deny",
-		"-m", fmt.Sprint(int64(m.memory), "B"), "-smp", strconv.Itoa(cpus), "-device", "virtio-serial-pci", "-device", "virtio-rng-pci",
-		"-kernel", kernel.Path, "-initrd", fmt.Sprint("/proc/self/fd/", m.pass(initrd)), "-append", "quiet panic=-1 reboot=t console="+native.Console)
+		"-m", fmt.Sprint(int64(m.memory), "B"), "-smp", strconv.Itoa(cpus), "-device", "virtio-serial-pci", "-device",
+		"virtio-rng-pci",
+		"-kernel", kernel.Path, "-initrd", fmt.Sprint("/proc/self/fd/", m.pass(initrd)), "-append",
+		"quiet panic=-1 reboot=t console="+native.Console)
 	return m, nil
 }
 
@@ -83,7 +86,8 @@ func (m *machine) addPort(name string) (*wire.Port, error) {
 	if err != nil {
 		return nil, err
 	}
-	m.add("-chardev", fmt.Sprintf("socket,id=%s,fd=%d", name, m.pass(os.NewFile(uintptr(pair[0]), name))), "-device", "virtserialport,chardev="+name+",name="+name)
+	m.add("-chardev", fmt.Sprintf("socket,id=%s,fd=%d", name, m.pass(os.NewFile(uintptr(pair[0]), name))), "-device",
+		"virtserialport,chardev="+name+",name="+name)
 	return &wire.Port{ReadWriter: os.NewFile(uintptr(pair[1]), name)}, nil
 }
 
@@ -133,7 +137,8 @@ func (m *machine) share(tag string, bind spec.Bind) error {
 		started <- mount.Privately(func() error {
 			clone, err := mount.Clone(bind.Host)
 			if err == nil && bind.ReadOnly {
-				err = unix.MountSetattr(int(clone.Fd()), "", unix.AT_EMPTY_PATH|unix.AT_RECURSIVE, &unix.MountAttr{Attr_set: unix.MOUNT_ATTR_RDONLY})
+				err = unix.MountSetattr(int(clone.Fd()), "", unix.AT_EMPTY_PATH|unix.AT_RECURSIVE,
+					&unix.MountAttr{Attr_set: unix.MOUNT_ATTR_RDONLY})
 			}
 			if err == nil {
 				err = unix.Mount("tmpfs", "/run", "tmpfs", 0, "")
@@ -158,9 +163,11 @@ func (m *machine) share(tag string, bind spec.Bind) error {
 		return err
 	}
 	if m.helpers = append(m.helpers, daemon); len(m.helpers) == 1 {
-		m.add("-object", fmt.Sprint("memory-backend-memfd,id=memory,share=on,size=", int64(m.memory)), "-machine", "memory-backend=memory")
+		m.add("-object", fmt.Sprint("memory-backend-memfd,id=memory,share=on,size=", int64(m.memory)), "-machine",
+			"memory-backend=memory")
 	}
-	m.add("-chardev", fmt.Sprintf("socket,id=%s,fd=%d", tag, m.pass(ours)), "-device", "vhost-user-fs-pci,chardev="+tag+",tag="+tag)
+	m.add("-chardev", fmt.Sprintf("socket,id=%s,fd=%d", tag, m.pass(ours)), "-device",
+		"vhost-user-fs-pci,chardev="+tag+",tag="+tag)
 	return nil
 }
 

@@ -8,5 +8,7 @@ import (
 
 func main() {
 	guest.RunStage()
-	cli.Main(cli.Verb{Name: "vm", Summary: "Run a command in a virtual machine", Verbs: []cli.Verb{runVerb(), lsVerb(), rmVerb()}})
+	cli.Main(cli.Verb{
+		Name: "vm", Summary: "Run a command in a virtual machine", Verbs: []cli.Verb{runVerb(), lsVerb(), rmVerb()},
+	})
 }

@@ -40,8 +40,10 @@ func runVerb() cli.Verb {
 Without a COMMAND, it runs the image's own command, or else a shell. systemd is
 not started. What the command writes goes to a disk that is thrown away, unless
 --state gives it a name.`,
-		Examples: "sudo sdme vm run -r debian -- uname -r\nsudo sdme vm run -r debian --state work --network -b ~/src:/src",
-		Flags:    opts.register, Run: opts.run,
+		Examples: `
+sudo sdme vm run -r debian -- uname -r
+sudo sdme vm run -r debian --state work --network -b ~/src:/src`,
+		Flags: opts.register, Run: opts.run,
 	}
 }
 
@@ -93,7 +95,9 @@ func (o *runOptions) run(ctx context.Context, env *cli.Env, _ []string) error {
 		return err
 	}
 	for i, bind := range o.binds {
-		job.Binds = append(job.Binds, wire.Bind{Tag: fmt.Sprint("bind", i), Target: bind.Container, ReadOnly: bind.ReadOnly})
+		job.Binds = append(job.Binds, wire.Bind{
+			Tag: fmt.Sprint("bind", i), Target: bind.Container, ReadOnly: bind.ReadOnly,
+		})
 		if err := m.share(job.Binds[i].Tag, bind); err != nil {
 			return err
 		}
@@ -151,7 +155,8 @@ func (o *runOptions) job(store rootfs.Catalog, command []string) (job wire.Job, 
 	if job.TTY {
 		a.Env = app.Merge([]string{"TERM=" + cmp.Or(os.Getenv("TERM"), "xterm")}, a.Env)
 	}
-	a.Env, a.User, a.Dir, a.Hostname = app.Merge(a.Env, o.env), cmp.Or(o.user, a.User), path.Join("/", cmp.Or(o.dir, a.Dir)), cmp.Or(o.state, o.fs)
+	a.Env, a.User, a.Dir, a.Hostname = app.Merge(a.Env, o.env), cmp.Or(o.user, a.User),
+		path.Join("/", cmp.Or(o.dir, a.Dir)), cmp.Or(o.state, o.fs)
 	for _, word := range append([]string{a.Dir, a.User}, a.Argv...) {
 		if !utf8.ValidString(word) {
 			return job, fault.Errorf("%q is not UTF-8", word).Hint("pass such bytes through stdin")

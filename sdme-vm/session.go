@@ -74,7 +74,8 @@ func (m *machine) run(ctx context.Context, job wire.Job) error {
 	case errors.Is(err, unix.EPIPE):
 		return fault.Exit(128 + int(unix.SIGPIPE))
 	case errors.Is(err, io.EOF), errors.Is(err, unix.ECONNRESET), errors.Is(err, io.ErrUnexpectedEOF):
-		return fault.Errorf("the machine ended before its command%s", m.consoleTail()).Hint("give it more --memory, or another kernel with the setting vm_kernel")
+		return fault.Errorf("the machine ended before its command%s", m.consoleTail()).
+			Hint("give it more --memory, or another kernel with the setting vm_kernel")
 	case err != nil:
 		return err
 	}

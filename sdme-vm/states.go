@@ -74,9 +74,11 @@ func (s states) prepare(ctx context.Context, name, fs string, wanted size.Bytes)
 	}
 	its, err := s.rootfs(name)
 	if err != nil {
-		return fault.Errorf("the state %q is broken: %w", name, err).Hint("repair that, or remove it: sdme vm rm %s", name)
+		return fault.Errorf("the state %q is broken: %w", name, err).
+			Hint("repair that, or remove it: sdme vm rm %s", name)
 	} else if its != fs {
-		return fault.Errorf("the state %q holds changes to %q, and not to %q", name, its, fs).Hint("choose another name, or remove it: sdme vm rm %s", name)
+		return fault.Errorf("the state %q holds changes to %q, and not to %q", name, its, fs).
+			Hint("choose another name, or remove it: sdme vm rm %s", name)
 	}
 	return grow(ctx, s.dir(name)+diskFile, wanted)
 }
@@ -118,7 +120,8 @@ func grow(ctx context.Context, disk string, wanted size.Bytes) error {
 	if err != nil || wanted == 0 || int64(wanted) == info.Size() {
 		return err
 	} else if int64(wanted) < info.Size() {
-		return fault.Errorf("the state's disk has %s, and cannot shrink", size.Bytes(info.Size())).Hint("leave out --disk")
+		return fault.Errorf("the state's disk has %s, and cannot shrink", size.Bytes(info.Size())).
+			Hint("leave out --disk")
 	}
 	if err := file.Truncate(int64(wanted)); err != nil {
 		return err
@@ -162,7 +165,9 @@ func lsVerb() cli.Verb {
 			return cli.List(env, listing, rows,
 				column{Header: "NAME", Cell: func(r row) string { return r.Name }},
 				column{Header: "RUNNING", Cell: func(r row) string { return cli.Yes(r.Running) }},
-				column{Header: "DISK", Cell: func(r row) string { return size.Bytes(r.Used).Human() + "/" + size.Bytes(r.Disk).Human() }},
+				column{Header: "DISK", Cell: func(r row) string {
+					return size.Bytes(r.Used).Human() + "/" + size.Bytes(r.Disk).Human()
+				}},
 				column{Header: "ROOTFS", Cell: func(r row) string { return r.Rootfs }})
 		},
 	}
@@ -170,10 +175,13 @@ func lsVerb() cli.Verb {
 
 func rmVerb() cli.Verb {
 	return cli.Verb{
-		Name: "rm", Summary: "Remove disks that --state has kept", Usage: "NAME...", MinArgs: 1, MaxArgs: cli.Many, Examples: "sudo sdme vm rm work",
-		Args: "@vms",
+		Name: "rm", Summary: "Remove disks that --state has kept", Usage: "NAME...", MinArgs: 1, MaxArgs: cli.Many,
+		Examples: "sudo sdme vm rm work",
+		Args:     "@vms",
 		Run: func(ctx context.Context, env *cli.Env, names []string) error {
-			lookUp := func(name string) (datadir.Handle, error) { return datadir.NewHandle(name, states{env}.dir(name)), nil }
+			lookUp := func(name string) (datadir.Handle, error) {
+				return datadir.NewHandle(name, states{env}.dir(name)), nil
+			}
 			return cli.Remove(ctx, env, names, false, true, nil, lookUp, func(vm datadir.Handle) error {
 				name := vm.Name
 				held, err := states{env}.lock(ctx, name)

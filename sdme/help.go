@@ -35,7 +35,8 @@ func listVerbs(start, format string) string {
 const tagline = "Full systemd machines in under a second, with no daemon"
 
 func manual() string {
-	return toolset.ManHeader("sdme", tagline) + ".SH DESCRIPTION\n.nf\n" + toolset.Roff(strings.TrimPrefix(overview(), tagline+".")) +
+	return toolset.ManHeader("sdme", tagline) + ".SH DESCRIPTION\n.nf\n" +
+		toolset.Roff(strings.TrimPrefix(overview(), tagline+".")) +
 		"\n.fi\n.SH FILES\n.I /etc/sdme.conf\nhas the settings, and\n.I /var/lib/sdme\nthe data.\n" +
 		".SH SEE ALSO\nEach verb has a page, such as\n.BR sdme\\-new (1).\n"
 }
@@ -60,7 +61,9 @@ func complete(words []string) {
 		case !strings.HasPrefix(word, "-") && word != "help":
 			// A third-party tool might not know this flag, and do its real work instead.
 			if tool, ok := toolset.Find(word); ok && toolset.Package(word) != "" {
-				_ = syscall.Exec(tool, slices.Concat([]string{tool, toolset.CompleteFlag}, words[:i], words[i+1:]), os.Environ()) // then nothing is offered
+				// Then nothing is offered.
+				_ = syscall.Exec(tool, slices.Concat([]string{tool, toolset.CompleteFlag}, words[:i], words[i+1:]),
+					os.Environ())
 			}
 			return
 		}

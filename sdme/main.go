@@ -33,7 +33,8 @@ func main() {
 			fail("--config needs a value", "write: --config FILE")
 		case flag == "--config":
 			words = 2
-		case flag != "-v" && flag != "--verbose" && flag != "-h" && flag != "--help" && !strings.HasPrefix(flag, "--config="):
+		case flag != "-v" && flag != "--verbose" && flag != "-h" && flag != "--help" &&
+			!strings.HasPrefix(flag, "--config="):
 			fail("unknown flag "+text.Printable(flag), "a verb's own flags come after it; see: sdme --help")
 		}
 		globals, args = append(globals, args[:words]...), args[words:]
@@ -42,7 +43,8 @@ func main() {
 		globals, args = append(globals, "--help"), args[1:]
 	}
 	if len(args) == 0 {
-		if asked := strings.Join(globals, " ") + " "; strings.Contains(asked, "-h ") || strings.Contains(asked, "--help ") {
+		if asked := strings.Join(globals, " ") + " "; strings.Contains(asked, "-h ") ||
+			strings.Contains(asked, "--help ") {
 			fmt.Print(overview())
 			return
 		}

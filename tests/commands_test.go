@@ -157,7 +157,9 @@ func term(ts *testscript.TestScript, args []string) {
 // no-trace NAME checks that no mount, unit, machine or file of a container is left.
 func noTrace(ts *testscript.TestScript, args []string) {
 	name := regexp.MustCompile(`[/@.]` + args[0] + `\b`)
-	out, err := quietly(ts, "sdme", "host", "exec", "sh", "-ec", "cat /proc/self/mountinfo; systemctl list-units --all 'sdme*'; find /run/systemd/machines /run/systemd/nspawn /run/sdme -xdev || true")
+	out, err := quietly(ts, "sdme", "host", "exec", "sh", "-ec",
+		"cat /proc/self/mountinfo; systemctl list-units --all 'sdme*'; find /run/systemd/machines "+
+			"/run/systemd/nspawn /run/sdme -xdev || true")
 	if err != nil || name.MatchString(strings.ReplaceAll(out, ts.Getenv("WORK"), "")) {
 		ts.Fatalf("%s is still known (%v):\n%s", args[0], err, out)
 	}

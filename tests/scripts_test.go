@@ -63,7 +63,8 @@ func TestScripts(t *testing.T) {
 		t.Parallel()
 		runInVM(t)
 	})
-	for kind, boot := range map[string]func(string) (*testhost.Host, error){"system": testhost.Namespace, "bare": testhost.Bare} {
+	for kind, boot := range map[string]func(string) (*testhost.Host, error){"system": testhost.Namespace,
+		"bare": testhost.Bare} {
 		anywhere, _ := filepath.Glob("scripts/any/*.txtar")
 		own, _ := filepath.Glob("scripts/" + kind + "/*.txtar")
 		for _, script := range append(anywhere, own...) {
@@ -106,8 +107,11 @@ func runScript(t *testing.T, host *testhost.Host, kind, script string) {
 				t.Fatal(err)
 			}
 		}
-		cmd := host.Command(ctx, host.Self, "-test.run=^TestOnHost$", "-test.timeout="+(scriptTimeout()-time.Minute).String(), "-test.v="+strconv.FormatBool(os.Getenv("SDME_TEST_TRACE") != ""))
-		cmd.Env = append(cmd.Env, "SCRIPT="+script, "PART="+strconv.Itoa(part), "KIND="+kind, "REPO="+host.Repo, "TMPDIR="+host.Work, "SOAK="+os.Getenv("SOAK"), "RAPID_SEED="+os.Getenv("RAPID_SEED"))
+		cmd := host.Command(ctx, host.Self, "-test.run=^TestOnHost$",
+			"-test.timeout="+(scriptTimeout()-time.Minute).String(),
+			"-test.v="+strconv.FormatBool(os.Getenv("SDME_TEST_TRACE") != ""))
+		cmd.Env = append(cmd.Env, "SCRIPT="+script, "PART="+strconv.Itoa(part), "KIND="+kind, "REPO="+host.Repo,
+			"TMPDIR="+host.Work, "SOAK="+os.Getenv("SOAK"), "RAPID_SEED="+os.Getenv("RAPID_SEED"))
 		out, err := cmd.CombinedOutput()
 		if t.Logf("%s", out); err != nil {
 			t.Fatal(err)
@@ -123,7 +127,8 @@ func runInVM(t *testing.T) {
 	cuts := map[bool]string{false: "1", true: "10"}[os.Getenv("SOAK") == "1"]
 	out, err := testhost.InVM(ctx, repo(t), `cd /opt/sdme/tests; PATH=$PWD/fixtures:$PATH
 		for script in scripts/vm/*.txtar; do
-			[ -e /var/tmp/cut ] || SCRIPT=$script KIND=vm REPO=/opt/sdme TMPDIR=/var/tmp /opt/self '-test.run=^TestOnHost$' || exit
+			[ -e /var/tmp/cut ] || SCRIPT=$script KIND=vm REPO=/opt/sdme TMPDIR=/var/tmp \
+				/opt/self '-test.run=^TestOnHost$' || exit
 		done
 		power-cut `+cuts+` && echo "all is well"`)
 	if t.Log(out); err != nil || !strings.Contains(out, "all is well") {

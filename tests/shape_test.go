@@ -76,7 +76,8 @@ var layers = strings.Fields(`
 
 func TestImportsPointOneWay(t *testing.T) {
 	for _, module := range modules(t) {
-		list := output(t, "../"+module, "go", "list", "-buildvcs=false", "-f", `{{.ImportPath}} {{join .Deps " "}}`, "./...")
+		list := output(t, "../"+module, "go", "list", "-buildvcs=false", "-f", `{{.ImportPath}} {{join .Deps " "}}`,
+			"./...")
 		for line := range strings.Lines(list) {
 			fields := strings.Fields(line)
 			if strings.HasPrefix(line, "go: ") {
@@ -89,7 +90,8 @@ func TestImportsPointOneWay(t *testing.T) {
 			for _, dep := range fields[1:] {
 				parts := strings.Split(dep, "/")
 				switch {
-				case dep == "net/http" && module != "tests" && !slices.Contains(large, module) && pkg != "sdme/lib/fetch" && pkg != "sdme/lib/image":
+				case dep == "net/http" && module != "tests" && !slices.Contains(large, module) &&
+					pkg != "sdme/lib/fetch" && pkg != "sdme/lib/image":
 					t.Errorf("%s links net/http", pkg)
 				case parts[0] != "sdme":
 				case parts[1] != module && parts[1] != "lib" && parts[1] != "elfgen",
@@ -105,7 +107,8 @@ func TestImportsPointOneWay(t *testing.T) {
 func TestPurePackagesDoNotTouchTheHost(t *testing.T) {
 	for _, pkg := range []string{"spec", "container/internal/nspawn"} {
 		for dep := range strings.FieldsSeq(output(t, "../lib", "go", "list", "-f", `{{join .Imports " "}}`, "./"+pkg)) {
-			if slices.Contains([]string{"os", "os/exec", "net", "sdme/lib/tree", "sdme/lib/host", "golang.org/x/sys/unix"}, dep) {
+			if slices.Contains([]string{"os", "os/exec", "net", "sdme/lib/tree", "sdme/lib/host",
+				"golang.org/x/sys/unix"}, dep) {
 				t.Errorf("%s imports %s", pkg, dep)
 			}
 		}
@@ -139,7 +142,8 @@ func TestInstallOfSomeVerbs(t *testing.T) {
 	if got, want := output(t, dest+"/usr/bin", "ls"), "sdme\nsdme-mount\nsdme-new\nsdme-ps\nsdme-rm\n"; got != want {
 		t.Errorf("installed:\n%s\nwant:\n%s", got, want)
 	}
-	if help := output(t, dest, "env", "PATH=/nowhere", "usr/bin/sdme", "--help"); !strings.Contains(help, "  ps ") || strings.Contains(help, "  stop ") {
+	if help := output(t, dest, "env", "PATH=/nowhere", "usr/bin/sdme", "--help"); !strings.Contains(help, "  ps ") ||
+		strings.Contains(help, "  stop ") {
 		t.Errorf("help does not follow what is installed:\n%s", help)
 	}
 	output(t, "..", "make", "uninstall", "DESTDIR="+dest, "PREFIX=/usr")
@@ -154,7 +158,8 @@ func TestHelpFitsIn80Columns(t *testing.T) {
 	pages := 0
 	var check func(words ...string)
 	check = func(words ...string) {
-		help := output(t, "..", slices.Concat([]string{"env", "PATH=/nowhere", "bin/sdme"}, words, []string{"--help"})...)
+		help := output(t, "..", slices.Concat([]string{"env", "PATH=/nowhere", "bin/sdme"}, words,
+			[]string{"--help"})...)
 		for line := range strings.SplitSeq(help, "\n") {
 			if len(line) > 80 {
 				t.Errorf("sdme %v --help has a long line: %s", words, line)

@@ -31,7 +31,8 @@ func TestMain(m *testing.M) {
 // lone is an image's only file, which logs by opening /dev/stdout. With no argument it stays.
 func lone() {
 	dir, _ := os.Getwd()
-	if err := os.WriteFile("/dev/stdout", fmt.Appendf(nil, "lone: %d:%d in %s with %q\n", os.Getuid(), os.Getgid(), dir, os.Environ()), 0); err != nil {
+	if err := os.WriteFile("/dev/stdout",
+		fmt.Appendf(nil, "lone: %d:%d in %s with %q\n", os.Getuid(), os.Getgid(), dir, os.Environ()), 0); err != nil {
 		panic(err)
 	}
 	if len(os.Args) == 1 {
@@ -39,7 +40,8 @@ func lone() {
 	}
 }
 
-// site is a registry on port 5000, and serves the working directory with TLS on 8443. It writes cert.pem when it listens.
+// site is a registry on port 5000, and serves the working directory with TLS on 8443. It writes
+// cert.pem when it listens.
 func site() error {
 	images, err := net.Listen("tcp", "127.0.0.1:5000")
 	if err != nil {
@@ -50,7 +52,8 @@ func site() error {
 		return err
 	}
 	files.StartTLS()
-	if err := os.WriteFile("cert.pem", pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: files.Certificate().Raw}), 0o644); err != nil {
+	if err := os.WriteFile("cert.pem",
+		pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: files.Certificate().Raw}), 0o644); err != nil {
 		return err
 	}
 	return http.Serve(images, registry.New(registry.Logger(log.New(io.Discard, "", 0))))

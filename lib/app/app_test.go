@@ -17,9 +17,11 @@ import (
 
 func TestIsApp(t *testing.T) {
 	for config, want := range map[string]bool{
-		``: false, `{"Cmd":["/bin/bash"]}`: false, `{"Cmd":["bash","-l"]}`: false, `{"Cmd":["/bin/sh","-c","/bin/bash"]}`: false,
+		``: false, `{"Cmd":["/bin/bash"]}`: false, `{"Cmd":["bash","-l"]}`: false,
+		`{"Cmd":["/bin/sh","-c","/bin/bash"]}`:                       false,
 		`{"Entrypoint":["/sbin/init"],"ExposedPorts":{"22/tcp":{}}}`: false,
-		`{"Cmd":["python3"]}`: true, `{"Entrypoint":["/bin/sh"]}`: true, `{"Cmd":["sh","run.sh"]}`: true,
+		`{"Cmd":["python3"]}`:                                        true, `{"Entrypoint":["/bin/sh"]}`: true,
+		`{"Cmd":["sh","run.sh"]}`:               true,
 		`{"Cmd":["/bin/sh","-c","nginx -g x"]}`: true, `{"Cmd":["bash"],"ExposedPorts":{"80/tcp":{}}}`: true,
 	} {
 		if c, err := ParseConfig(config); err != nil || c.IsApp() != want {
@@ -29,7 +31,8 @@ func TestIsApp(t *testing.T) {
 }
 
 func TestParseSignal(t *testing.T) {
-	for spelled, want := range map[string]int{"": 15, "SIGQUIT": 3, "int": 2, "9": 9, "SIGRTMIN+3": 37, "RTMAX-1": 63, "SIGNOPE": 0, "65": 0, "-1": 0} {
+	for spelled, want := range map[string]int{"": 15, "SIGQUIT": 3, "int": 2, "9": 9, "SIGRTMIN+3": 37, "RTMAX-1": 63,
+		"SIGNOPE": 0, "65": 0, "-1": 0} {
 		if got, err := ParseSignal(spelled); int(got) != want || (err != nil) != (want == 0) {
 			t.Errorf("%q is %d (%v), want %d", spelled, got, err, want)
 		}
@@ -60,7 +63,8 @@ func TestEveryFormOfUser(t *testing.T) {
 		}
 	}
 	write("/bin/run", "", 0o755)
-	check(map[string]string{"": "0 0 [0] /", "root:root": "0 0 [0] /", "7": "7 0 [0] /", "7:8": "7 8 [8] /", "web": "refused", "4294967296": "refused"})
+	check(map[string]string{"": "0 0 [0] /", "root:root": "0 0 [0] /", "7": "7 0 [0] /", "7:8": "7 8 [8] /",
+		"web": "refused", "4294967296": "refused"})
 	write("/etc/passwd", "root:x:0:0::/root:/bin/sh\nweb:x:101:102::/srv:/bin/sh\n", 0o644)
 	write("/etc/group", "root:x:0:\nweb:x:102:\nlogs:x:4:web\n", 0o644)
 	check(map[string]string{

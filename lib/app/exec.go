@@ -90,7 +90,8 @@ func (c *Client) Close() error { return c.conn.Close() }
 
 // Start sends the command, with its stdin, stdout and stderr.
 func (c *Client) Start(r Request, files [3]*os.File) error {
-	if _, _, err := c.conn.WriteMsgUnix([]byte{'\n'}, unix.UnixRights(int(files[0].Fd()), int(files[1].Fd()), int(files[2].Fd())), nil); err != nil {
+	if _, _, err := c.conn.WriteMsgUnix([]byte{'\n'},
+		unix.UnixRights(int(files[0].Fd()), int(files[1].Fd()), int(files[2].Fd())), nil); err != nil {
 		return err
 	}
 	return json.NewEncoder(c.conn).Encode(r)
@@ -151,7 +152,8 @@ func Answer(conn *net.UnixConn, run func(*Call) (int, error)) error {
 	}
 	signals, over := make(chan unix.Signal), make(chan struct{})
 	defer close(over)
-	call, decoder := &Call{Files: [3]*os.File(files), Signals: signals}, json.NewDecoder(io.LimitReader(conn, maxMessage))
+	call, decoder := &Call{Files: [3]*os.File(files), Signals: signals},
+		json.NewDecoder(io.LimitReader(conn, maxMessage))
 	if err := decoder.Decode(&call.Request); err != nil {
 		return err
 	}

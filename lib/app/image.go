@@ -40,7 +40,8 @@ func ParseConfig(stored string) (c Config, err error) {
 // init, or nothing.
 func (c Config) IsApp() bool {
 	argv := slices.Concat(c.Entrypoint, c.Cmd)
-	if len(argv) == 0 || slices.Contains([]string{"/sbin/init", "/usr/sbin/init", "/lib/systemd/systemd", "/usr/lib/systemd/systemd"}, argv[0]) {
+	if len(argv) == 0 || slices.Contains([]string{"/sbin/init", "/usr/sbin/init", "/lib/systemd/systemd",
+		"/usr/lib/systemd/systemd"}, argv[0]) {
 		return false
 	}
 	if len(argv) == 3 && argv[1] == "-c" && len(c.Entrypoint) == 0 { // CMD in its shell form
@@ -54,8 +55,11 @@ func (c Config) IsApp() bool {
 // App returns the app that Docker would run for this image.
 func (c Config) App(name, source string) App {
 	a := App{
-		Name: name, Image: source, Argv: slices.Concat(c.Entrypoint, c.Cmd), Dir: path.Join("/", c.WorkingDir), User: c.User,
-		Env:         Merge(slices.DeleteFunc(slices.Clone(c.Env), func(v string) bool { return !strings.Contains(v, "=") })),
+		Name: name, Image: source, Argv: slices.Concat(c.Entrypoint, c.Cmd), Dir: path.Join("/", c.WorkingDir),
+		User: c.User,
+		Env: Merge(slices.DeleteFunc(slices.Clone(c.Env), func(v string) bool {
+			return !strings.Contains(v, "=")
+		})),
 		Ports:       slices.Sorted(maps.Keys(c.ExposedPorts)),
 		Lifecycle:   Lifecycle{Restart: "no", StopSignal: c.StopSignal, Grace: 20 * time.Second, Hasty: true},
 		Confinement: Confinement{Capabilities: append(caps.Minimal(), "CAP_NET_RAW")},
@@ -97,7 +101,8 @@ type Imported struct {
 }
 
 func (i *Imported) fields() []state.Field {
-	return []state.Field{state.String("BASE_FS", &i.Base), state.String("SOURCE", &i.Source), state.String("IMAGE_CONFIG", &i.Config)}
+	return []state.Field{state.String("BASE_FS", &i.Base), state.String("SOURCE", &i.Source),
+		state.String("IMAGE_CONFIG", &i.Config)}
 }
 
 func (i *Imported) file() string { return path.Dir(Root(i.Name)) + "/image" }
@@ -115,7 +120,8 @@ func ReadImported(dir string) (*Imported, error) {
 		return nil, nil
 	}
 	i := &Imported{Name: apps[0]}
-	if real, _ := root.Resolve(Root(i.Name)); name.Check("app", i.Name) != nil || real != Root(i.Name) || !root.IsDir(real) {
+	if real, _ := root.Resolve(Root(i.Name)); name.Check("app", i.Name) != nil || real != Root(i.Name) ||
+		!root.IsDir(real) {
 		return nil, fmt.Errorf("the app in %s has no root directory", dir)
 	}
 	content, err := root.ReadFile(i.file(), 16<<20)

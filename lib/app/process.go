@@ -35,17 +35,20 @@ func (a *App) Plan(root *tree.Root, r Request) (*Process, error) {
 	}
 	spec := cmp.Or(r.User, a.User, "0")
 	if who, group, _ := strings.Cut(spec, ":"); who == "root" || who == "" || group == "root" {
-		spec = strings.TrimSuffix(cmp.Or(map[string]string{"root": "0", "": "0"}[who], who)+":"+cmp.Or(map[string]string{"root": "0"}[group], group), ":")
+		spec = strings.TrimSuffix(cmp.Or(map[string]string{"root": "0", "": "0"}[who],
+			who)+":"+cmp.Or(map[string]string{"root": "0"}[group], group), ":")
 	}
 	account, err := user.GetExecUser(spec, &user.ExecUser{Home: "/"}, read("/etc/passwd"), read("/etc/group"))
 	if err != nil {
-		return nil, fault.Errorf("the image has no user %q: %w", spec, err).Hint("give a name from its /etc/passwd, or a number")
+		return nil, fault.Errorf("the image has no user %q: %w", spec, err).
+			Hint("give a name from its /etc/passwd, or a number")
 	}
 	p := &Process{Argv: r.Argv, Dir: cmp.Or(r.Dir, a.Dir, "/"), UID: account.Uid, GID: account.Gid}
 	p.Groups = slices.Compact(slices.Sorted(slices.Values(slices.Concat([]int{p.GID}, account.Sgids, a.Groups))))
 	p.Env = Merge([]string{"PATH=" + DefaultPath, "HOME=" + cmp.Or(account.Home, "/")}, a.Env, r.Env)
 	if !path.IsAbs(p.Dir) || !root.IsDir(p.Dir) {
-		return nil, fault.Errorf("%s is not a directory in the app", text.Printable(p.Dir)).Hint("give an absolute path that exists there")
+		return nil, fault.Errorf("%s is not a directory in the app", text.Printable(p.Dir)).
+			Hint("give an absolute path that exists there")
 	}
 	for _, shell := range []string{"/bin/bash", "/bin/sh"} {
 		if len(p.Argv) == 0 && root.Exists(shell) {
@@ -53,7 +56,8 @@ func (a *App) Plan(root *tree.Root, r Request) (*Process, error) {
 		}
 	}
 	if len(p.Argv) == 0 {
-		return nil, fault.Errorf("the image has no shell").Code(fault.NotFound).Hint("name a program that it has; or leave out --oci, and find its files in %s", Root(a.Name))
+		return nil, fault.Errorf("the image has no shell").Code(fault.NotFound).
+			Hint("name a program that it has; or leave out --oci, and find its files in %s", Root(a.Name))
 	}
 	searchPath, _ := Lookup(p.Env, "PATH")
 	p.Program, err = FindProgram(root, p.Argv[0], p.Dir, searchPath)
@@ -66,7 +70,8 @@ func (p *Process) Command() *exec.Cmd {
 	for _, group := range p.Groups {
 		who.Groups = append(who.Groups, uint32(group))
 	}
-	return &exec.Cmd{Path: p.Program, Args: p.Argv, Env: p.Env, Dir: p.Dir, SysProcAttr: &syscall.SysProcAttr{Credential: who, Setsid: true}}
+	return &exec.Cmd{Path: p.Program, Args: p.Argv, Env: p.Env, Dir: p.Dir,
+		SysProcAttr: &syscall.SysProcAttr{Credential: who, Setsid: true}}
 }
 
 // NotRun explains why the process did not start. The error has the exit code that a shell would give.

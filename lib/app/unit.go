@@ -12,7 +12,8 @@ import (
 
 // agentNeeds are the capabilities that the agent needs to build a sandbox. It drops those that the app
 // should not have before it enters the sandbox.
-var agentNeeds = strings.Fields("CAP_SYS_ADMIN CAP_SYS_CHROOT CAP_SETPCAP CAP_SETUID CAP_SETGID CAP_KILL CAP_CHOWN CAP_DAC_OVERRIDE CAP_FOWNER CAP_FSETID CAP_NET_ADMIN")
+var agentNeeds = strings.Fields("CAP_SYS_ADMIN CAP_SYS_CHROOT CAP_SETPCAP CAP_SETUID CAP_SETGID CAP_KILL CAP_CHOWN " +
+	"CAP_DAC_OVERRIDE CAP_FOWNER CAP_FSETID CAP_NET_ADMIN")
 
 // Service renders the app's unit. The unit does not contain the command or the environment, which may
 // be secret.
@@ -42,7 +43,8 @@ func (a *App) Service() string {
 	f.Set("IgnoreSIGPIPE", "no")
 	f.Set("LimitNOFILE", 1<<20)
 	f.Set("TasksMax", "infinity")
-	f.Set("CapabilityBoundingSet", strings.Join(slices.Concat(a.Capabilities, caps.Without(agentNeeds, a.Capabilities)), " "))
+	f.Set("CapabilityBoundingSet",
+		strings.Join(slices.Concat(a.Capabilities, caps.Without(agentNeeds, a.Capabilities)), " "))
 	if a.NoNewPrivileges {
 		f.Set("NoNewPrivileges", "yes")
 	}

@@ -36,7 +36,8 @@ func (u *Unpacker) applyACLs() error {
 		}
 		top, _, _ := strings.Cut(acl.path[1:], "/")
 		value, err := encodeACL(acl.text, func(database, name string) (string, bool) {
-			return u.lookUp(name, "/etc/"+database, "/"+top+"/etc/"+database) // the second path is for an archive with one top directory
+			// The second path is for an archive with one top directory.
+			return u.lookUp(name, "/etc/"+database, "/"+top+"/etc/"+database)
 		})
 		if err == nil {
 			err = unix.Setxattr(tree.FDPath(handle), acl.xattr, value, 0)
@@ -71,7 +72,9 @@ func encodeACL(text string, lookUp func(database, name string) (string, bool)) (
 	for item := range strings.FieldsFuncSeq(text, func(r rune) bool { return r == ',' || r == '\n' }) {
 		item, _, _ = strings.Cut(item, "#")
 		fields := strings.Split(strings.TrimSpace(item), ":")
-		e := entry{Tag: map[string]uint16{"user": 0x01, "group": 0x04, "mask": 0x10, "other": 0x20}[fields[0]], ID: ^uint32(0)}
+		e := entry{
+			Tag: map[string]uint16{"user": 0x01, "group": 0x04, "mask": 0x10, "other": 0x20}[fields[0]], ID: ^uint32(0),
+		}
 		if len(fields) < 3 || e.Tag == 0 {
 			return nil, fmt.Errorf("cannot read %q", item)
 		}

@@ -38,7 +38,8 @@ func (s *Stream) Close() { s.stop() }
 // Compression detects the compression of a file from its first bytes.
 func Compression(head []byte) string {
 	for magic, name := range map[string]string{
-		"\x1f\x8b\x08": "gz", "\xfd7zXZ\x00": "xz", "\x28\xb5\x2f\xfd": "zst", "\x04\x22\x4d\x18": "lz4", "\x02\x21\x4c\x18": "lz4",
+		"\x1f\x8b\x08": "" +
+			"gz", "\xfd7zXZ\x00": "xz", "\x28\xb5\x2f\xfd": "zst", "\x04\x22\x4d\x18": "lz4", "\x02\x21\x4c\x18": "lz4",
 	} {
 		if bytes.HasPrefix(head, []byte(magic)) {
 			return name
@@ -61,7 +62,9 @@ func Decompress(ctx context.Context, source io.Reader) *Stream {
 	head, _ := raw.Peek(10) // Read gives the error again
 	s := &Stream{Reader: raw, Compression: Compression(head), stop: stop}
 	if s.Compression != "" {
-		s.Reader = bufio.NewReaderSize(readAhead(ctx, func() (io.Reader, func()) { return decoder(ctx, s.Compression, raw) }), HeadSize)
+		s.Reader = bufio.NewReaderSize(readAhead(ctx, func() (io.Reader, func()) {
+			return decoder(ctx, s.Compression, raw)
+		}), HeadSize)
 	}
 	return s
 }
@@ -78,7 +81,8 @@ func decoder(ctx context.Context, compression string, raw *bufio.Reader) (r io.R
 		r = gunzip.NewReader(raw)
 	case "zst":
 		var z *zstd.Decoder
-		if z, err = zstd.NewReader(raw, zstd.WithDecoderMaxWindow(1<<31), zstd.WithDecoderConcurrency(1), zstd.WithDecoderLowmem(false)); err == nil {
+		if z, err = zstd.NewReader(raw, zstd.WithDecoderMaxWindow(1<<31), zstd.WithDecoderConcurrency(1),
+			zstd.WithDecoderLowmem(false)); err == nil {
 			r, release = z, z.Close
 		}
 	case "lz4":
@@ -111,7 +115,8 @@ func external(ctx context.Context, source io.Reader, argv ...string) (io.Reader,
 	}
 	go func() {
 		err := cmd.Wait()
-		if said, _, _ := strings.Cut(strings.TrimSpace(stderr.String()), "\n"); strings.Contains(strings.ToLower(said), "unexpected") {
+		if said, _, _ := strings.Cut(strings.TrimSpace(stderr.String()), "\n"); strings.Contains(strings.ToLower(said),
+			"unexpected") {
 			err = io.ErrUnexpectedEOF
 		} else if err != nil {
 			err = fmt.Errorf("%s: %w", said, err)

@@ -37,8 +37,10 @@ func (p *Packer) Close() error { return p.archive.Close() }
 // Add is the tree.Sink that writes. Sockets, which tar has no type for, are left out.
 func (p *Packer) Add(e *tree.Entry, content io.Reader) error {
 	h := &tar.Header{
-		Format: tar.FormatPAX, Name: "." + e.Path, Mode: int64(e.Mode & 0o7777), Uid: e.UID, Gid: e.GID, ModTime: e.Mtime,
-		Linkname: e.Target, Devmajor: int64(unix.Major(e.Device)), Devminor: int64(unix.Minor(e.Device)), PAXRecords: map[string]string{},
+		Format: tar.FormatPAX, Name: "." + e.Path, Mode: int64(e.Mode & 0o7777), Uid: e.UID, Gid: e.GID,
+		ModTime:  e.Mtime,
+		Linkname: e.Target, Devmajor: int64(unix.Major(e.Device)), Devminor: int64(unix.Minor(e.Device)),
+		PAXRecords: map[string]string{},
 		Typeflag: map[uint32]byte{
 			unix.S_IFREG: tar.TypeReg, unix.S_IFDIR: tar.TypeDir, unix.S_IFLNK: tar.TypeSymlink,
 			unix.S_IFCHR: tar.TypeChar, unix.S_IFBLK: tar.TypeBlock, unix.S_IFIFO: tar.TypeFifo,
@@ -111,7 +113,8 @@ func (p *Packer) addSparse(h *tar.Header, e *tree.Entry, file *os.File) error {
 		index = fmt.Appendf(index, "%d\n%d\n", extent[0], extent[1])
 	}
 	index = append(index, make([]byte, -len(index)&(blockSize-1))...)
-	for key, value := range map[string]string{"major": "1", "minor": "0", "name": h.Name, "realsize": strconv.FormatInt(e.Size, 10)} {
+	for key, value := range map[string]string{"major": "1", "minor": "0", "name": h.Name,
+		"realsize": strconv.FormatInt(e.Size, 10)} {
 		h.PAXRecords[disguisedKey+key] = value
 	}
 	h.Name, h.Size = path.Join("GNUSparseFile.0", fmt.Sprintf("%.40x", path.Base(e.Path))), h.Size+int64(len(index))

@@ -100,7 +100,8 @@ func (u *Unpacker) unpack(ctx context.Context, stream io.Reader, layer bool) err
 			return err
 		}
 		if len(header.Name) > maxName {
-			return fault.Errorf("the archive has a name of more than %d bytes", maxName).Hint("no real tree has one, so do not trust its source")
+			return fault.Errorf("the archive has a name of more than %d bytes", maxName).
+				Hint("no real tree has one, so do not trust its source")
 		}
 		dir, base := path.Split(path.Clean("/" + header.Name))
 		switch hidden, isWhiteout := strings.CutPrefix(base, whiteout); {

@@ -102,14 +102,15 @@ func toText(t *testing.T, dir string) string {
 func TestLayers(t *testing.T) {
 	testkit.NeedRoot(t)
 	for name, c := range map[string]struct{ layers, want string }{
-		"dots and absolute names":   {"../outside/a=1 /b=2 c/../../d=3", "b=2 d=3 outside/a=1"},
-		"symlink up":                {"l->../outside l/secret=1", "l->../outside outside/secret=1"},
-		"hard link up":              {"l=>../outside/secret", "error"},
-		"hard link via symlink":     {"l->../outside h=>l/secret", "error"},
-		"file over symlink":         {"l->../outside/secret l=1", "l=1"},
-		"whiteout via symlink":      {"l->../outside | l/.wh.secret", "l->../outside"},
-		"whiteout of the parent":    {"a/b=1 | a/.wh... .wh.. .wh.", "a/b=1"},
-		"absolute symlinks inside":  {"run/ var/run->/run lib->usr/lib | var/run/a=1 lib/b=2", "lib->usr/lib run/a=1 usr/lib/b=2 var/run->/run"},
+		"dots and absolute names": {"../outside/a=1 /b=2 c/../../d=3", "b=2 d=3 outside/a=1"},
+		"symlink up":              {"l->../outside l/secret=1", "l->../outside outside/secret=1"},
+		"hard link up":            {"l=>../outside/secret", "error"},
+		"hard link via symlink":   {"l->../outside h=>l/secret", "error"},
+		"file over symlink":       {"l->../outside/secret l=1", "l=1"},
+		"whiteout via symlink":    {"l->../outside | l/.wh.secret", "l->../outside"},
+		"whiteout of the parent":  {"a/b=1 | a/.wh... .wh.. .wh.", "a/b=1"},
+		"absolute symlinks inside": {"run/ var/run->/run lib->usr/lib | var/run/a=1 lib/b=2",
+			"lib->usr/lib run/a=1 usr/lib/b=2 var/run->/run"},
 		"whiteout after its name":   {"a=old b=old | a=new .wh.a .wh.b", "a=new"},
 		"whiteout after its folder": {"d/old=1 | d/ d/new=2 .wh.d", "d/new=2"},
 		"opaque comes last":         {"d/old=1 d/e/old=1 | d/e/new=2 d/.wh..wh..opq", "d/e/new=2"},
@@ -121,11 +122,13 @@ func TestLayers(t *testing.T) {
 		"link to an earlier layer":  {"a=1 | b=>a", "a=1 b=>a"},
 		"a name twice":              {"a=1 a=>a", "a=1"},
 		"symlink loop":              {"a->a a/b=1", "error"},
-		"the way in is replaced":    {"d/ l->d/../d l/x=1 d->../outside l/secret=2", "d->../outside l->d/../d outside/secret=2"},
+		"the way in is replaced": {"d/ l->d/../d l/x=1 d->../outside l/secret=2",
+			"d->../outside l->d/../d outside/secret=2"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			dir := t.TempDir()
-			testkit.Must(t, errors.Join(os.Mkdir(dir+"/outside", 0o755), os.WriteFile(dir+"/outside/secret", []byte("mine"), 0o600)))
+			testkit.Must(t, errors.Join(os.Mkdir(dir+"/outside", 0o755),
+				os.WriteFile(dir+"/outside/secret", []byte("mine"), 0o600)))
 			before := testkit.Snapshot(t, dir+"/outside")
 			var layers [][]byte
 			for spec := range strings.SplitSeq(c.layers, "|") {
@@ -147,7 +150,8 @@ func TestUntrustedAttributes(t *testing.T) {
 	testkit.NeedRoot(t)
 	dir, list := t.TempDir(), members("d/")
 	list[0].Uid, list[0].Uname = 1234, "root"
-	list[0].PAXRecords = map[string]string{xattrPrefix + "trusted.overlay.redirect": "/etc", xattrPrefix + "security.selinux": "x", xattrPrefix + "user.kept": "1"}
+	list[0].PAXRecords = map[string]string{xattrPrefix + "trusted.overlay.redirect": "/etc",
+		xattrPrefix + "security.selinux": "x", xattrPrefix + "user.kept": "1"}
 	testkit.Must(t, unpackLayers(dir, pack(t, list)))
 	if got := testkit.Snapshot(t, dir)["/d"]; got.UID != 1234 || got.Xattrs != `user.kept="1"` {
 		t.Errorf("got %+v", got)
@@ -161,7 +165,9 @@ func TestUntrustedAttributes(t *testing.T) {
 // drawLayer makes a layer as a builder would, and keeps kinds, the type at each path, up to date.
 func drawLayer(t *rapid.T, kinds map[string]byte) (list []member) {
 	remove := func(top string, itself bool) {
-		maps.DeleteFunc(kinds, func(name string, _ byte) bool { return tree.Within(name, top) && (itself || name != top) })
+		maps.DeleteFunc(kinds, func(name string, _ byte) bool {
+			return tree.Within(name, top) && (itself || name != top)
+		})
 	}
 	used := map[string]bool{}
 	for range rapid.IntRange(1, 14).Draw(t, "entries") {
@@ -175,12 +181,15 @@ func drawLayer(t *rapid.T, kinds map[string]byte) (list []member) {
 		}
 		parent := rapid.SampledFrom(append(folders, ".")).Draw(t, "parent")
 		name := path.Join(parent, rapid.SampledFrom([]string{"a", "b", "c", "é \xff"}).Draw(t, "name"))
-		if slices.ContainsFunc(slices.Collect(maps.Keys(used)), func(other string) bool { return tree.Within(other, name) }) {
+		if slices.ContainsFunc(slices.Collect(maps.Keys(used)),
+			func(other string) bool { return tree.Within(other, name) }) {
 			continue
 		}
 		m := member{Header: tar.Header{
-			Name: name, Typeflag: rapid.SampledFrom([]byte("55500001236wo")).Draw(t, "type"), Mode: rapid.Int64Range(0, 0o7777).Draw(t, "mode"),
-			Uid: rapid.IntRange(0, 70000).Draw(t, "uid"), Gid: rapid.IntRange(0, 3).Draw(t, "gid"), ModTime: time.Unix(0, rapid.Int64Range(1e9, 2e18).Draw(t, "time")),
+			Name: name, Typeflag: rapid.SampledFrom([]byte("55500001236wo")).Draw(t, "type"),
+			Mode: rapid.Int64Range(0, 0o7777).Draw(t, "mode"),
+			Uid:  rapid.IntRange(0, 70000).Draw(t, "uid"), Gid: rapid.IntRange(0, 3).Draw(t, "gid"),
+			ModTime: time.Unix(0, rapid.Int64Range(1e9, 2e18).Draw(t, "time")),
 		}}
 		switch m.Typeflag {
 		case 'w':
@@ -193,11 +202,13 @@ func drawLayer(t *rapid.T, kinds map[string]byte) (list []member) {
 		case 'o':
 			if kinds[name] == tar.TypeDir {
 				remove(name, false)
-				used[name], list = true, append(list, member{Header: tar.Header{Name: path.Join(name, opaque), Typeflag: tar.TypeReg}})
+				used[name], list = true,
+					append(list, member{Header: tar.Header{Name: path.Join(name, opaque), Typeflag: tar.TypeReg}})
 			}
 			continue
 		case tar.TypeLink:
-			if files = slices.DeleteFunc(files, func(file string) bool { return tree.Within(file, name) }); len(files) == 0 {
+			if files = slices.DeleteFunc(files,
+				func(file string) bool { return tree.Within(file, name) }); len(files) == 0 {
 				continue
 			}
 			m.Linkname = rapid.SampledFrom(files).Draw(t, "link")
@@ -209,7 +220,8 @@ func drawLayer(t *rapid.T, kinds map[string]byte) (list []member) {
 			m.content = rapid.String().Draw(t, "content")
 		}
 		if (m.Typeflag == tar.TypeReg || m.Typeflag == tar.TypeDir) && rapid.Bool().Draw(t, "xattr") {
-			m.PAXRecords = map[string]string{xattrPrefix + "user." + rapid.StringMatching("[xy]").Draw(t, "key"): "value"}
+			m.PAXRecords = map[string]string{xattrPrefix + "user." +
+				rapid.StringMatching("[xy]").Draw(t, "key"): "value"}
 		}
 		if m.Typeflag != tar.TypeDir {
 			remove(name, true)

@@ -23,7 +23,8 @@ func scramble(t *rapid.T, dir string, steps int) {
 	for range steps {
 		existing := rapid.SampledFrom(slices.Sorted(maps.Keys(testkit.Snapshot(t, dir))))
 		old, at := dir+existing.Draw(t, "old"), dir+fresh.Draw(t, "new")
-		switch rapid.SampledFrom([]string{"mkdir", "mkdir", "write", "write", "remove", "empty", "rename", "rename", "chmod", "chown", "touch", "xattr", "symlink", "link"}).Draw(t, "step") {
+		switch rapid.SampledFrom([]string{"mkdir", "mkdir", "write", "write", "remove", "empty", "rename", "rename",
+			"chmod", "chown", "touch", "xattr", "symlink", "link"}).Draw(t, "step") {
 		case "mkdir":
 			_ = os.MkdirAll(at, 0o755)
 		case "write":
@@ -88,7 +89,10 @@ func check(t *rapid.T, from, to []layer.Layer, fromUpper bool, before, after map
 	b, err := Open(to, true)
 	testkit.Must(t, err)
 	defer b.Close()
-	testkit.Must(t, Comparison{Visit: func(c Change) error { got[c.Path] = c.Kind(); return nil }}.Run(context.Background(), a, b))
+	testkit.Must(t, Comparison{Visit: func(c Change) error {
+		got[c.Path] = c.Kind()
+		return nil
+	}}.Run(context.Background(), a, b))
 	if !maps.Equal(got, want) {
 		t.Fatalf("\n got %v\nwant %v", got, want)
 	}
@@ -105,7 +109,8 @@ func TestAgreesWithAPlainWalk(t *testing.T) {
 			scramble(t, dir+base, 25)
 		}
 		first, firstShows := overlay(t, dir+"/one", dir+"/first")
-		second, secondShows := overlay(t, dir+rapid.SampledFrom([]string{"/one", "/two"}).Draw(t, "base"), dir+"/second")
+		second, secondShows := overlay(t, dir+rapid.SampledFrom([]string{"/one", "/two"}).Draw(t, "base"),
+			dir+"/second")
 		check(t, first, first, false, testkit.Snapshot(t, dir+"/one"), firstShows)
 		check(t, first, second, true, firstShows, secondShows)
 	})

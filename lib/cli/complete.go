@@ -33,7 +33,8 @@ func (e *Env) complete(verb Verb, words []string) {
 				e.configPath = w
 			}
 			pending = nil
-		case w == "--" && verb.Rest != NoRest, verb.Rest == AfterArgs && args >= verb.MaxArgs && !strings.HasPrefix(w, "-"):
+		case w == "--" && verb.Rest != NoRest,
+			verb.Rest == AfterArgs && args >= verb.MaxArgs && !strings.HasPrefix(w, "-"):
 			return // the word belongs to the command that the verb runs
 		case strings.HasPrefix(w, "-"):
 			if d != nil && d.value != "" && d.optional == nil {
@@ -128,7 +129,8 @@ func (c completion) names(folder string) (names []string, answered bool) {
 		entries, err = os.ReadDir(filepath.Join(cfg.Datadir, folder))
 	}
 	if self, _ := os.Executable(); errors.Is(err, os.ErrPermission) && os.Geteuid() != 0 {
-		if out, err := exec.Command("sudo", append([]string{"-n", self, toolset.CompleteFlag}, c.all...)...).Output(); err == nil {
+		if out, err := exec.Command("sudo",
+			append([]string{"-n", self, toolset.CompleteFlag}, c.all...)...).Output(); err == nil {
 			fmt.Print(string(out))
 			return nil, true
 		}

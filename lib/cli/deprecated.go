@@ -8,7 +8,9 @@ import (
 )
 
 // Deprecated: Use Remove.
-func (e *Env) ToRemove(ctx context.Context, names []string, all, force bool, list func() ([]string, error)) ([]string, error) {
+func (e *Env) ToRemove(
+	ctx context.Context, names []string, all, force bool, list func() ([]string, error),
+) ([]string, error) {
 	names, err := NamesOrAll(names, all, list)
 	if err == nil && all && !force && len(names) > 0 {
 		err = e.Confirm(ctx, fmt.Sprintf("remove %s?", text.And(names)), "-f")

@@ -42,7 +42,8 @@ func (e *Env) load(tolerant bool) error {
 	}
 	// A misspelled path would otherwise send the verb to the default data directory.
 	if _, err := os.Stat(path); errors.Is(err, os.ErrNotExist) && path != config.DefaultPath && !tolerant {
-		return fault.Errorf("the configuration file %s does not exist", path).Hint("make it: sdme --config %s config set KEY VALUE", text.Shell(path))
+		return fault.Errorf("the configuration file %s does not exist", path).
+			Hint("make it: sdme --config %s config set KEY VALUE", text.Shell(path))
 	}
 	cfg, warnings, err := config.Load(path)
 	if errors.Is(err, os.ErrPermission) && os.Geteuid() != 0 {

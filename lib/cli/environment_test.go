@@ -12,7 +12,8 @@ func TestVariablesAreDefaultsForTheGlobalFlagsOnly(t *testing.T) {
 	t.Setenv("SDME_VERBOSE", "yes")
 	t.Setenv("SDME_CONFIG", "/from/variable")
 	t.Setenv("SDME_FORCE", "yes")
-	for line, want := range map[string]string{"": "true /from/variable false", "--config /flag --verbose=no": "false /flag false"} {
+	for line, want := range map[string]string{"": "true /from/variable false",
+		"--config /flag --verbose=no": "false /flag false"} {
 		env, force := &Env{}, false
 		testkit.Must(t, env.readEnvironment())
 		_, _, err := env.parse(&Verb{Flags: func(f *Flags) { f.Bool(&force, "force", "help") }}, strings.Fields(line))

@@ -139,7 +139,8 @@ func (e *Env) watchReleases() (banner func()) {
 	}
 	return func() {
 		if release.Compare(last.Latest, toolset.Version) > 0 && terminal.Is(os.Stdout) && terminal.Is(os.Stderr) {
-			e.Notef("sdme %s is out; get it with: sudo sdme upgrade (or: sudo sdme config set update_check.enabled no)", text.Printable(last.Latest))
+			e.Notef("sdme %s is out; get it with: sudo sdme upgrade (or: sudo sdme config set update_check.enabled no)",
+				text.Printable(last.Latest))
 		}
 	}
 }

@@ -22,7 +22,8 @@ func TestSetKeepsTheRest(t *testing.T) {
 		{"", "interactive", "no", "interactive = false\n"},
 		{"# why\ntasks_max = 50\nx = 1", "tasks_max", "60", "# why\ntasks_max = 60\nx = 1\n"},
 		{"a = 1\n\n[other]\ndatadir = 2\n", "datadir", "/d/", "a = 1\ndatadir = \"/d\"\n\n[other]\ndatadir = 2\n"},
-		{"[distros.debian]\nimport_prehook = [\n  'a',\n]\n", hook, `["b \"c\""]`, "[distros.debian]\nimport_prehook = [\"b \\\"c\\\"\"]\n"},
+		{"[distros.debian]\nimport_prehook = [\n  'a',\n]\n", hook, `["b \"c\""]`,
+			"[distros.debian]\nimport_prehook = [\"b \\\"c\\\"\"]\n"},
 		{"[distros]\n", hook, "[ -e x ] || y", "[distros]\ndebian.import_prehook = [\"[ -e x ] || y\"]\n"},
 		{"", hook, "[]", hook + " = []\n"},
 	} {
@@ -37,12 +38,15 @@ func TestSetKeepsTheRest(t *testing.T) {
 }
 
 func TestLoad(t *testing.T) {
-	cfg, warnings, err := Load(file(t, "\ufeffinteractive = 'no'\r\nhost_rootfs_opaque_dirs = ['/a', '/b']\r\nlater = 1\r\n[distros.arch]\r\nimport_prehook = []\r\n"))
+	cfg, warnings, err := Load(file(t,
+		"\ufeffinteractive = 'no'\r\nhost_rootfs_opaque_dirs = ['/a', '/b']\r\nlater = "+
+			"1\r\n[distros.arch]\r\nimport_prehook = []\r\n"))
 	if err != nil {
 		t.Fatal(err)
 	}
 	hook, set := cfg.Hook("arch", "import_prehook")
-	if cfg.Interactive || !slices.Equal(cfg.HostOpaqueDirs, []string{"/a", "/b"}) || len(warnings) != 1 || !set || len(hook) != 0 {
+	if cfg.Interactive || !slices.Equal(cfg.HostOpaqueDirs, []string{"/a", "/b"}) || len(warnings) != 1 || !set ||
+		len(hook) != 0 {
 		t.Errorf("got %+v, %q", cfg, warnings)
 	}
 }

@@ -43,7 +43,8 @@ func (c *Config) keys() []key {
 		boolKey("join_as_sudo_user", "true", &c.JoinAsSudoUser),
 		listKey("host_rootfs_opaque_dirs", "/etc/systemd/system,/var/log", &c.HostOpaqueDirs, folder),
 		listKey("default_create_masked_services", "systemd-resolved.service", &c.MaskedServices, unitfile.Name),
-		listKey("hardened_drop_caps", "CAP_SYS_PTRACE,CAP_NET_RAW,CAP_SYS_RAWIO,CAP_SYS_BOOT", &c.HardenedDropCaps, caps.Name),
+		listKey("hardened_drop_caps", "CAP_SYS_PTRACE,CAP_NET_RAW,CAP_SYS_RAWIO,CAP_SYS_BOOT", &c.HardenedDropCaps,
+			caps.Name),
 		stringKey("default_output_format", "", &c.OutputFormat, oneOf("", "table", "json", "json-pretty")),
 		intKey("tasks_max", "16384", &c.TasksMax, 1, 32),
 		secondsKey("stop_timeout_graceful", "90", &c.StopTimeoutGraceful, 1),
@@ -52,7 +53,9 @@ func (c *Config) keys() []key {
 		boolKey("auto_fs_gc", "true", &c.AutoGC),
 		secondsKey("manager_idle_timeout", "60", &c.ManagerIdleTimeout, 1),
 		stringKey("docker_user", "", &c.DockerUser, anything),
-		{"docker_token", "", secret, func() string { return c.DockerToken }, func(s string) error { c.DockerToken = s; return nil }},
+		{"docker_token", "", secret, func() string {
+			return c.DockerToken
+		}, func(s string) error { c.DockerToken = s; return nil }},
 		listKey("registry_mirrors", "", &c.RegistryMirrors, mirror),
 		listKey("insecure_registries", "", &c.InsecureRegistries, registryHost),
 		stringKey("oci_cache_dir", "", &c.CacheDir, optional(folder)),
@@ -114,7 +117,9 @@ func boolKey(name, initial string, v *bool) key {
 }
 
 func intKey[T ~int | ~int64](name, initial string, v *T, unit T, least int64) key {
-	return key{name, initial, bare, func() string { return strconv.FormatInt(int64(*v/unit), 10) }, func(s string) error {
+	return key{name, initial, bare, func() string {
+		return strconv.FormatInt(int64(*v/unit), 10)
+	}, func(s string) error {
 		n, err := strconv.ParseInt(strings.TrimSpace(s), 10, 32)
 		if err != nil || n < least {
 			return fmt.Errorf("%q is not a whole number of at least %d", s, least)
@@ -201,7 +206,8 @@ func oneOf(choices ...string) check {
 }
 
 func folder(s string) (string, error) {
-	if !filepath.IsAbs(s) || filepath.Clean(s) == "/" || slices.Contains(strings.Split(s, "/"), "..") || text.Printable(s) != s {
+	if !filepath.IsAbs(s) || filepath.Clean(s) == "/" || slices.Contains(strings.Split(s, "/"), "..") ||
+		text.Printable(s) != s {
 		return "", fmt.Errorf(`%q is not an absolute path below / without ".."`, s)
 	}
 	return filepath.Clean(s), nil
@@ -214,7 +220,8 @@ func secureURL(placeholders ...string) check {
 		}
 		for _, placeholder := range placeholders {
 			if !strings.Contains(s, placeholder) {
-				return "", fmt.Errorf("the URL has no %s, as in https://HOST/{version}/{tool}-{arch}-linux", placeholder)
+				return "", fmt.Errorf("the URL has no %s, as in https://HOST/{version}/{tool}-{arch}-linux",
+					placeholder)
 			}
 		}
 		return s, nil
@@ -231,7 +238,8 @@ func registryHost(s string) (string, error) {
 // registryPrefix accepts what makes a short image name whole, when put before it.
 func registryPrefix(s string) (string, error) {
 	s = strings.TrimSuffix(s, "/")
-	if host, _, _ := strings.Cut(s, "/"); !NamesRegistry(host+"/") || strings.HasSuffix(host, ":") || strings.ContainsAny(s, "= \t@") {
+	if host, _, _ := strings.Cut(s, "/"); !NamesRegistry(host+"/") || strings.HasSuffix(host, ":") ||
+		strings.ContainsAny(s, "= \t@") {
 		return "", fmt.Errorf("%q is not HOST[:PORT][/PREFIX], such as registry.example:5000", s)
 	}
 	return s, nil

@@ -30,7 +30,8 @@ import (
 func checkBinds(binds []spec.Bind) error {
 	for _, bind := range binds {
 		if _, err := os.Stat(bind.Host); err != nil {
-			return fault.Errorf("cannot bind %s: %w", text.Printable(bind.Host), errors.Unwrap(err)).Hint("the host's path must exist; create it first")
+			return fault.Errorf("cannot bind %s: %w", text.Printable(bind.Host), errors.Unwrap(err)).
+				Hint("the host's path must exist; create it first")
 		}
 	}
 	return nil
@@ -42,13 +43,16 @@ func (s *Store) checkNameIsFree(ctx context.Context, wanted string) error {
 	_, registered := c.store.Host.Machine(ctx, c.Name)
 	switch {
 	case c.store.Data().HasContainer(c.Name):
-		return fault.Errorf("container %q already exists", c.Name).Hint("choose another name, or remove it: sdme rm %s", c.Name)
+		return fault.Errorf("container %q already exists", c.Name).
+			Hint("choose another name, or remove it: sdme rm %s", c.Name)
 	case datadir.Exists(image) || datadir.Exists(image+".raw"):
 		return fault.Errorf("%q is the name of an image in /var/lib/machines", c.Name).Hint("choose another name")
 	case registered:
-		return fault.Errorf("%q is the name of a running machine", c.Name).Hint("choose another name; see: machinectl list")
+		return fault.Errorf("%q is the name of a running machine", c.Name).
+			Hint("choose another name; see: machinectl list")
 	case c.units().AreForeign():
-		return fault.Errorf("%q is the name of a container in another data directory", c.Name).Hint("choose another name")
+		return fault.Errorf("%q is the name of a container in another data directory", c.Name).
+			Hint("choose another name")
 	}
 	return nil
 }
@@ -112,7 +116,8 @@ func (j *creation) checkHost(_ context.Context, s spec.Spec) (spec.Spec, error) 
 	if unfit, err := mount.UnfitForUpper(j.Data().Container("")); err != nil {
 		return s, err
 	} else if unfit != "" {
-		return s, fault.Errorf("the data directory %s is on %s, which cannot hold a container's writable layer", j.Data(), unfit).
+		return s, fault.Errorf("the data directory %s is on %s, which cannot hold a container's writable layer",
+			j.Data(), unfit).
 			Hint("mount ext4, XFS or Btrfs there (inside Docker or an sdme container: a volume or bind), " +
 				"or run: sdme config set datadir PATH")
 	}
@@ -209,7 +214,8 @@ func (j *creation) chooseUserIDs(ctx context.Context, s spec.Spec) (_ spec.Spec,
 	}
 	if problem := j.overlaysOf(&s).CheckIdmap(); problem != nil {
 		s.Chown = true
-		j.Notes.Warnf("%v\nso the first start copies every file of %s, to give it another owner", problem, cmp.Or(s.Rootfs, "/"))
+		j.Notes.Warnf("%v\nso the first start copies every file of %s, to give it another owner", problem,
+			cmp.Or(s.Rootfs, "/"))
 	}
 	return s, nil
 }

@@ -83,7 +83,9 @@ func (s *Store) RefreshPod(ctx context.Context, name, zone string) error {
 	containers, err := s.List()
 	for _, c := range containers {
 		if c.Pod == name {
-			c.editRunning(ctx, func(root *tree.Root) error { return errors.Join(c.setUpDNS(root, ""), c.setPeers(root, "")) })
+			c.editRunning(ctx, func(root *tree.Root) error {
+				return errors.Join(c.setUpDNS(root, ""), c.setPeers(root, ""))
+			})
 		}
 	}
 	return errors.Join(err, s.refreshZone(ctx, zone))
@@ -124,7 +126,8 @@ func (s *Store) refreshZone(ctx context.Context, zone string) error {
 		}
 		members = append(members, c)
 		if addresses := c.Addresses(ctx); len(addresses) > 0 && addresses[0].Is4() {
-			fmt.Fprintf(&peers, "%s\t%s%s\n", addresses[0], strings.Join(slices.Concat([]string{c.Name}, text.List(c.Pod), c.Aliases), " "), netfiles.HostsMark)
+			fmt.Fprintf(&peers, "%s\t%s%s\n", addresses[0],
+				strings.Join(slices.Concat([]string{c.Name}, text.List(c.Pod), c.Aliases), " "), netfiles.HostsMark)
 		}
 	}
 	for _, c := range members {
@@ -149,8 +152,9 @@ func (c *Container) setPeers(root *tree.Root, peers string) error {
 
 // Written is the record of what sdme has written to the container's resolv.conf and hosts.
 func (c *Container) Written() netfiles.Record {
-	return netfiles.Record{Dir: filepath.Join(c.Dir(), "written"), Name: c.Name, Volatile: c.Ephemeral, Servers: func() string {
-		servers, _ := c.nameServers("/etc/resolv.conf") // without servers, only the header is written
-		return servers
-	}}
+	return netfiles.Record{Dir: filepath.Join(c.Dir(), "written"), Name: c.Name, Volatile: c.Ephemeral,
+		Servers: func() string {
+			servers, _ := c.nameServers("/etc/resolv.conf") // without servers, only the header is written
+			return servers
+		}}
 }

@@ -16,7 +16,10 @@ func (c *Container) SetLimits(ctx context.Context, limits spec.Limits) error {
 	if err := limits.Check(); err != nil {
 		return fault.Usagef("%w", err)
 	}
-	if err := c.Update(ctx, func(s *spec.Spec) { s.Memory, s.CPUs, s.CPUWeight = limits.Memory, limits.CPUs, limits.CPUWeight }); err != nil {
+	if err := c.Update(ctx, func(s *spec.Spec) {
+		s.Memory, s.CPUs, s.CPUWeight = limits.Memory, limits.CPUs,
+			limits.CPUWeight
+	}); err != nil {
 		return err
 	}
 	return c.units().ApplyLimits(ctx)
@@ -45,9 +48,11 @@ func (c *Container) GrowDisk(ctx context.Context, to size.Bytes) error {
 	case c.Unreadable != nil:
 		return c.Damage()
 	case c.Disk == 0:
-		return fault.Errorf("%q has no disk of its own to grow", c.Name).Hint("that is chosen when it is made: sdme create --disk SIZE")
+		return fault.Errorf("%q has no disk of its own to grow", c.Name).
+			Hint("that is chosen when it is made: sdme create --disk SIZE")
 	case to < c.Disk:
-		return fault.Errorf("the disk of %q has %s, and cannot shrink", c.Name, c.Disk).Hint("commit it, and make a new container from that")
+		return fault.Errorf("the disk of %q has %s, and cannot shrink", c.Name, c.Disk).
+			Hint("commit it, and make a new container from that")
 	}
 	if err := (&spec.Limits{Disk: to}).Check(); err != nil {
 		return fault.Usagef("%w", err)

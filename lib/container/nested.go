@@ -21,7 +21,9 @@ func (c *Container) nestedBinds() (binds []spec.Bind) {
 		return nil
 	}
 	for _, runtime := range []string{"docker", "containerd", "containers"} {
-		binds = append(binds, spec.Bind{Host: filepath.Join(c.Dir(), "storage", runtime), Container: "/var/lib/" + runtime})
+		binds = append(binds, spec.Bind{
+			Host: filepath.Join(c.Dir(), "storage", runtime), Container: "/var/lib/" + runtime,
+		})
 	}
 	if modules, err := filepath.EvalSymlinks("/lib/modules"); err == nil {
 		binds = append(binds, spec.Bind{Host: modules, Container: "/lib/modules", ReadOnly: true})
@@ -52,7 +54,8 @@ func (c *Container) OpenSysctls(ctx context.Context) error {
 			return err // the container has put something else there, such as a read-only bind
 		}
 		return mount.InNamespaces([]string{l.Path("ns/mnt")}, func() error {
-			return unix.MountSetattr(int(sysctls.Fd()), "", unix.AT_EMPTY_PATH, &unix.MountAttr{Attr_clr: unix.MOUNT_ATTR_RDONLY})
+			return unix.MountSetattr(int(sysctls.Fd()), "", unix.AT_EMPTY_PATH,
+				&unix.MountAttr{Attr_clr: unix.MOUNT_ATTR_RDONLY})
 		})
 	})
 }

@@ -52,7 +52,8 @@ func (c *Container) erase() error {
 		return err
 	}
 	// This one rename both ends the container and marks its directory as safe to delete.
-	_ = os.Rename(c.statePath(), filepath.Join(c.Dir(), datadir.PendingState)) // the file or the directory may be missing
+	// The file or the directory may be missing.
+	_ = os.Rename(c.statePath(), filepath.Join(c.Dir(), datadir.PendingState))
 	if err := txn.Discard(c.Dir()); err != nil {
 		return err
 	}

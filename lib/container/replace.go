@@ -117,7 +117,8 @@ func (r *Replaced) Restore(ctx context.Context) (*Container, error) {
 		if hint != "" {
 			hint += "; "
 		}
-		return nil, fault.Errorf("the old version of %q is kept in %s, and cannot be put back yet: %w", r.name, r.path(""), err).
+		return nil, fault.Errorf("the old version of %q is kept in %s, and cannot be put back yet: %w", r.name,
+			r.path(""), err).
 			Hint("%swhen that is fixed, run: sdme fs gc", hint)
 	}
 	return c, err
@@ -128,7 +129,8 @@ func (r *Replaced) moveBack(ctx context.Context) (*Container, error) {
 	if c.Unreadable != nil {
 		return nil, c.Unreadable
 	}
-	if successor, err := r.store.Get(r.name); err == nil && successor.Replaces != "" && successor.Replaces == c.MachineID {
+	if successor, err := r.store.Get(r.name); err == nil && successor.Replaces != "" &&
+		successor.Replaces == c.MachineID {
 		if err := successor.Remove(ctx); err != nil {
 			return nil, err
 		}

@@ -93,7 +93,8 @@ func (c *Container) UnmountRoot(ctx context.Context) error {
 		return err
 	}
 	for _, dir := range []string{"unix-export/" + c.Name, "propagate/" + c.Name, c.Name} {
-		if dir := "/run/systemd/nspawn/" + dir; datadir.Exists(dir) && c.Name != "locks" && c.Name != "propagate" && c.Name != "unix-export" {
+		if dir := "/run/systemd/nspawn/" + dir; datadir.Exists(dir) && c.Name != "locks" && c.Name != "propagate" &&
+			c.Name != "unix-export" {
 			err = errors.Join(err, txn.Discard(dir))
 		}
 	}
@@ -158,7 +159,8 @@ func (c *Container) Launch(argv []string) error {
 		namespaces = []string{pod.Namespace(c.Pod)}
 	}
 	return mount.InNamespaces(namespaces, func() error {
-		if err := mount.NewTimeNamespace(); err != nil && !errors.Is(err, unix.EINVAL) { // the kernel may have no time namespaces
+		// The kernel may have no time namespaces.
+		if err := mount.NewTimeNamespace(); err != nil && !errors.Is(err, unix.EINVAL) {
 			c.store.Notes.Warnf("the container has the host's uptime: %v", err)
 		}
 		return os.NewSyscallError("run "+argv[0], unix.Exec(argv[0], argv, os.Environ()))

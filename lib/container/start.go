@@ -99,7 +99,8 @@ func (c *Container) checkBootable() (workload app.Workload, err error) {
 		return workload, err
 	}
 	if c.units().AreForeign() {
-		return workload, fault.Errorf("%s belongs to a container in another data directory", c.Unit()).Hint("remove one of the two")
+		return workload, fault.Errorf("%s belongs to a container in another data directory", c.Unit()).
+			Hint("remove one of the two")
 	}
 	if workload, err = c.LoadWorkload(); err != nil {
 		return workload, err
@@ -184,7 +185,8 @@ func (c *Container) awaitBoot(ctx context.Context, watch *systemd.Watch, boot Bo
 		_, err = c.SystemState(asking)
 		cancel()
 		if err == nil {
-			c.store.Notes.Warnf("%q is usable, but still booting; see what for: sdme exec %[1]s systemctl list-jobs", c.Name)
+			c.store.Notes.Warnf("%q is usable, but still booting; see what for: sdme exec %[1]s systemctl list-jobs",
+				c.Name)
 			return nil
 		}
 		if wait = min(time.Second, time.Until(deadline)); wait <= 0 {
@@ -222,5 +224,6 @@ func CheckProfile(profile string) error {
 	if profile != spec.DefaultProfile {
 		return problem.Hint("load it: apparmor_parser -r FILE")
 	}
-	return problem.Hint("sdme config apparmor-profile > /etc/apparmor.d/sdme-default && apparmor_parser -r /etc/apparmor.d/sdme-default")
+	return problem.Hint("sdme config apparmor-profile > /etc/apparmor.d/sdme-default && apparmor_parser -r " +
+		"/etc/apparmor.d/sdme-default")
 }

@@ -44,7 +44,8 @@ func (c *Container) Stop(ctx context.Context, mode StopMode) error {
 	watch := bus.Watch(c.Unit())
 	defer watch.Close()
 	cfg := c.store.Config
-	timeout := [...]time.Duration{cfg.StopTimeoutGraceful + c.StopGrace(), cfg.StopTimeoutTerminate + c.StopGrace(), cfg.StopTimeoutKill}[mode]
+	timeout := [...]time.Duration{cfg.StopTimeoutGraceful + c.StopGrace(), cfg.StopTimeoutTerminate + c.StopGrace(),
+		cfg.StopTimeoutKill}[mode]
 	bounded, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 
@@ -65,9 +66,11 @@ func (c *Container) Stop(ctx context.Context, mode StopMode) error {
 		c.store.Notes.Warnf("%q has not stopped after %v, so it is killed", c.Name, timeout)
 		return c.Stop(ctx, Kill)
 	case late && mode == Graceful:
-		return fault.Errorf("%q has not powered off after %v", c.Name, timeout).Hint("end it at once: sdme stop --kill %s", c.Name)
+		return fault.Errorf("%q has not powered off after %v", c.Name, timeout).
+			Hint("end it at once: sdme stop --kill %s", c.Name)
 	case late:
-		return fault.Errorf("%q has not ended %v after SIGKILL", c.Name, timeout).Hint("a process is stuck in the kernel; see: systemctl status %s", c.Unit())
+		return fault.Errorf("%q has not ended %v after SIGKILL", c.Name, timeout).
+			Hint("a process is stuck in the kernel; see: systemctl status %s", c.Unit())
 	case err == nil && unit.Active == "failed":
 		err = errors.Join(c.finishCleanup(ctx), bus.ResetFailed(ctx, c.Unit()))
 	}

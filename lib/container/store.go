@@ -106,7 +106,8 @@ func (c *Container) CheckCurrent() error {
 
 func (c *Container) errRemoved() error {
 	if c.store.Data().HasContainer(c.Name) {
-		return fault.Errorf("%w is the %q that this command began with: that was removed, and a new one has its name", ErrNotFound, c.Name).
+		return fault.Errorf("%w is the %q that this command began with: that was removed, and a new one has its name",
+			ErrNotFound, c.Name).
 			Hint("run the command again if you mean the new one")
 	}
 	return fmt.Errorf("%w is named %q any more", ErrNotFound, c.Name)
@@ -218,7 +219,8 @@ func (c *Container) Update(ctx context.Context, change func(*spec.Spec)) error {
 // can hold any setuid program.
 func (s *Store) Prepare(folder string) error {
 	if err := os.MkdirAll(s.Data().Path(folder), 0o700); err != nil {
-		return fault.Errorf("cannot use the data directory: %w", err).Hint("choose another: sdme config set datadir PATH")
+		return fault.Errorf("cannot use the data directory: %w", err).
+			Hint("choose another: sdme config set datadir PATH")
 	}
 	if s.Config.AutoGC {
 		if _, err := txn.Sweep(s.Data().Path(folder)); err != nil {

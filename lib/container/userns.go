@@ -11,7 +11,8 @@ import (
 
 // WarnNoUserns tells the user why code that is not theirs runs without a user namespace.
 func (s *Store) WarnNoUserns(reason error) {
-	s.Notes.Warnf("%v\nso this runs without a user namespace: it has nspawn's ordinary confinement, and its root is the host's root", reason)
+	s.Notes.Warnf("%v\nso this runs without a user namespace: it has nspawn's ordinary confinement, and its root is "+
+		"the host's root", reason)
 }
 
 // ReserveIDs finds a range for a user namespace that belongs to no container. The range is

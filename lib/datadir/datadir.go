@@ -105,7 +105,9 @@ func (d Dir) Containers() ([]string, error) {
 // ReplacedContainers lists the names of the containers that are set aside.
 func (d Dir) ReplacedContainers() ([]string, error) {
 	names, err := name.InDirectory(d.Path("replaced"))
-	return slices.DeleteFunc(names, func(n string) bool { return !Exists(filepath.Join(d.Replaced(n), ReplacedState)) }), err
+	return slices.DeleteFunc(names, func(n string) bool {
+		return !Exists(filepath.Join(d.Replaced(n), ReplacedState))
+	}), err
 }
 
 // Handle names one thing in the data directory. If that thing is removed and another is created

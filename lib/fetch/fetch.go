@@ -77,7 +77,9 @@ type Download struct {
 }
 
 // Get starts a download.
-func Get(ctx context.Context, cfg *config.Config, transport http.RoundTripper, address string, accept ...string) (*Download, error) {
+func Get(
+	ctx context.Context, cfg *config.Config, transport http.RoundTripper, address string, accept ...string,
+) (*Download, error) {
 	request, err := http.NewRequestWithContext(ctx, http.MethodGet, address, nil)
 	if err != nil {
 		return nil, fault.Usagef("the source is a malformed URL")
@@ -116,7 +118,8 @@ func (d *Download) name() string { return Redact(d.request.URL.String()) }
 
 func (d *Download) checkSize(n int64) error {
 	if limit := d.cfg.MaxDownloadSize; limit > 0 && size.Bytes(n) > limit {
-		return fault.Errorf("%s is larger than the limit of %v", d.name(), limit).Hint("raise it: sdme config set max_download_size SIZE")
+		return fault.Errorf("%s is larger than the limit of %v", d.name(), limit).
+			Hint("raise it: sdme config set max_download_size SIZE")
 	}
 	return nil
 }
@@ -153,7 +156,8 @@ func Passing(err error) bool {
 	var network *net.OpError
 	var timeout interface{ Timeout() bool }
 	if errors.As(err, &status) {
-		return status.Code >= 500 || status.Code == http.StatusTooManyRequests || status.Code == http.StatusRequestTimeout
+		return status.Code >= 500 || status.Code == http.StatusTooManyRequests ||
+			status.Code == http.StatusRequestTimeout
 	}
 	return errors.As(err, &network) || errors.As(err, &timeout) && timeout.Timeout() || errors.Is(err, errStalled) ||
 		errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, io.EOF) || errors.Is(err, syscall.ECONNRESET)
@@ -181,11 +185,13 @@ func (d *Download) attempt(ctx context.Context) (err error) {
 			d.Close()
 		}
 	}()
-	if response.StatusCode == http.StatusRequestedRangeNotSatisfiable && !d.noRanges { // some servers accept only ranges with an end
+	// Some servers accept only ranges with an end.
+	if response.StatusCode == http.StatusRequestedRangeNotSatisfiable && !d.noRanges {
 		d.noRanges = true
 		return fmt.Errorf("%s cannot be resumed: %w", d.name(), io.ErrUnexpectedEOF)
 	}
-	partial := response.StatusCode == http.StatusPartialContent && strings.HasPrefix(response.Header.Get("Content-Range"), fmt.Sprintf("bytes %d-", d.offset))
+	partial := response.StatusCode == http.StatusPartialContent &&
+		strings.HasPrefix(response.Header.Get("Content-Range"), fmt.Sprintf("bytes %d-", d.offset))
 	if response.StatusCode != http.StatusOK && !partial {
 		seconds, _ := strconv.Atoi(response.Header.Get("Retry-After")) // a date is ignored
 		return &StatusError{response.StatusCode, d.name(), time.Duration(seconds) * time.Second}
@@ -226,7 +232,8 @@ func (d *Download) Read(p []byte) (int, error) {
 		d.Close()
 		if err = d.connect(err); err != nil && Passing(err) {
 			// The cause is not wrapped, because callers would take it for the end of a damaged file.
-			err = fault.Errorf("the download of %s is truncated after %d bytes: %s", d.name(), d.offset, err.Error()).Hint("check the connection, and try again")
+			err = fault.Errorf("the download of %s is truncated after %d bytes: %s", d.name(), d.offset, err.Error()).
+				Hint("check the connection, and try again")
 		}
 	}
 	if failed := d.checkSize(d.offset); failed != nil {

@@ -44,9 +44,12 @@ func TestBadServers(t *testing.T) {
 		"busy":      {status(429), whole, ""},
 		"redirects": {http.RedirectHandler(elsewhere.URL, http.StatusFound).ServeHTTP, nil, ""},
 		"cut again": {part, part, "is truncated after 3333 bytes"},
-		"changed":   {part, func(w http.ResponseWriter, r *http.Request) { w.Header().Set("ETag", `"2"`); whole(w, r) }, "changed during"},
-		"broken":    {status(500), status(500), "answers 500"},
-		"missing":   {status(404), whole, "answers 404"},
+		"changed": {part, func(w http.ResponseWriter, r *http.Request) {
+			w.Header().Set("ETag", `"2"`)
+			whole(w, r)
+		}, "changed during"},
+		"broken":  {status(500), status(500), "answers 500"},
+		"missing": {status(404), whole, "answers 404"},
 		"endless": {func(w http.ResponseWriter, _ *http.Request) {
 			for err := error(nil); err == nil; {
 				_, err = w.Write(content)
@@ -66,14 +69,16 @@ func TestBadServers(t *testing.T) {
 			cfg := config.Default()
 			cfg.HTTPBodyTimeout, cfg.MaxDownloadSize = time.Second, 1<<20
 			var got []byte
-			d, err := Get(t.Context(), cfg, Transport(cfg), strings.Replace(server.URL, "//", "//me:hunter2@", 1)+"/f?token=hunter2")
+			d, err := Get(t.Context(), cfg, Transport(cfg),
+				strings.Replace(server.URL, "//", "//me:hunter2@", 1)+"/f?token=hunter2")
 			if err == nil {
 				got, err = io.ReadAll(d)
 				d.Close()
 			}
 			if c.want == "" && (err != nil || !bytes.Equal(got, content)) {
 				t.Errorf("got %d bytes, %v", len(got), err)
-			} else if c.want != "" && (err == nil || !strings.Contains(err.Error(), c.want) || strings.Contains(err.Error(), "hunter2")) {
+			} else if c.want != "" &&
+				(err == nil || !strings.Contains(err.Error(), c.want) || strings.Contains(err.Error(), "hunter2")) {
 				t.Errorf("got %v, want %s", err, c.want)
 			}
 		})

@@ -17,7 +17,8 @@ var ErrDigest = errors.New("wrong digest")
 // CheckDigest accepts sha256:HEX and sha512:HEX, which are safe in a path.
 func CheckDigest(digest string) error {
 	algorithm, hex, _ := strings.Cut(digest, ":")
-	if length := map[string]int{"sha256": 64, "sha512": 128}[algorithm]; length == 0 || len(hex) != length || strings.Trim(hex, "0123456789abcdef") != "" {
+	if length := map[string]int{"sha256": 64, "sha512": 128}[algorithm]; length == 0 || len(hex) != length ||
+		strings.Trim(hex, "0123456789abcdef") != "" {
 		return fmt.Errorf("%q is not a sha256 or sha512 digest", digest)
 	}
 	return nil

@@ -74,7 +74,8 @@ func (h *Host) becomeInit() error {
 	if err := discardStderr(); err != nil {
 		return err
 	}
-	return unix.Exec(programs[1], []string{"systemd", "--system", "--unit=sdme-manager.target", "--show-status=no", "--log-target=journal"}, []string{
+	return unix.Exec(programs[1], []string{"systemd", "--system", "--unit=sdme-manager.target", "--show-status=no",
+		"--log-target=journal"}, []string{
 		"container=sdme",
 		"SYSTEMD_UNIT_PATH=" + systemUnits + ":/run/systemd/system.control:/run/systemd/transient:/run/systemd/system",
 		"SYSTEMD_GENERATOR_PATH=/run/sdme/empty",

@@ -92,7 +92,8 @@ func (h *Host) startManager(ctx context.Context) error {
 	stderr, err := io.ReadAll(report)
 	if err != nil || h.PID() == 0 {
 		_ = keeper.Wait() // its stderr says more
-		return fault.Errorf("PID 1 is not systemd here, and the embedded manager did not start: %s", strings.TrimSpace(string(stderr))).
+		return fault.Errorf("PID 1 is not systemd here, and the embedded manager did not start: %s",
+			strings.TrimSpace(string(stderr))).
 			Hint("it needs cgroup v2 and the right to make namespaces; in Docker, use --privileged")
 	}
 	return keeper.Process.Release()

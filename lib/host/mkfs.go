@@ -28,7 +28,8 @@ func MakeDisk(ctx context.Context, file *os.File, size int64) error {
 	if err := file.Truncate(size); err != nil {
 		return err
 	}
-	return RunOn(ctx, file, "mkfs.ext4", "e2fsprogs", "-qF", "-b", "4096", "-I", "256", "-m", "0", "-E", "lazy_itable_init=1,lazy_journal_init=1,nodiscard")
+	return RunOn(ctx, file, "mkfs.ext4", "e2fsprogs", "-qF", "-b", "4096", "-I", "256", "-m", "0", "-E",
+		"lazy_itable_init=1,lazy_journal_init=1,nodiscard")
 }
 
 // GrowDisk grows an unmounted ext4 filesystem to the size of its image file.

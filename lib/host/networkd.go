@@ -46,14 +46,16 @@ func (h *Host) prepareNetworkd() error {
 		return nil // the embedded manager's networkd reads only sdme's files
 	}
 	if claim := network.ForeignClaim(network.NetworkdDirs()...); claim != "" {
-		return fault.Errorf("this network needs systemd-networkd on the host, but with %s that would also take over other links", claim).
+		return fault.Errorf("this network needs systemd-networkd on the host, but with %s that would also take "+
+			"over other links", claim).
 			Hint("remove that file, or start it yourself: systemctl enable --now systemd-networkd")
 	}
 	// By default networkd deletes other programs' routing rules, such as a VPN's. It also turns on
 	// IPv6 forwarding, which makes the kernel ignore the host's own router.
 	const links = "[Network]\nIPMasquerade=ipv4\nIPv6SendRA=no\nConfigureWithoutCarrier=yes\n"
 	return errors.Join(
-		writeReadable("/run/systemd/networkd.conf.d/sdme.conf", "[Network]\nManageForeignRoutingPolicyRules=no\nManageForeignRoutes=no\n"),
+		writeReadable("/run/systemd/networkd.conf.d/sdme.conf",
+			"[Network]\nManageForeignRoutingPolicyRules=no\nManageForeignRoutes=no\n"),
 		writeReadable("/run/systemd/network/80-container-ve.network.d/sdme.conf", links),
 		writeReadable("/run/systemd/network/80-container-vz.network.d/sdme.conf", links))
 }

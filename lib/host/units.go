@@ -64,7 +64,8 @@ func (h *Host) LogTail(ctx context.Context, since time.Time, units ...string) st
 	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
 	defer cancel()
 	_ = h.Enter(exec.CommandContext(ctx, "journalctl", "--sync").Run) // at worst the last lines are missing
-	args := append(h.JournalArgs(units...), "--quiet", "--output=cat", "--lines=12", fmt.Sprintf("--since=@%d.%06d", since.Unix(), since.Nanosecond()/1000))
+	args := append(h.JournalArgs(units...), "--quiet", "--output=cat", "--lines=12",
+		fmt.Sprintf("--since=@%d.%06d", since.Unix(), since.Nanosecond()/1000))
 	out, _ := exec.CommandContext(ctx, "journalctl", args...).Output() // the error is still useful without the log
 	return text.Indented(strings.Split(string(out), "\n"))
 }

@@ -79,14 +79,18 @@ func (a accounts) allocate(count int, taken []Range) (Range, error) {
 	taken = slices.Concat(taken, a.taken)
 	// Search from the top, because useradd allocates its own ranges from the bottom.
 	for _, pool := range a.pools[0] {
-		for base := (min(pool.Base+pool.Count, spare) - count) / Block * Block; base >= max(pool.Base, Block); base -= Block {
+		for base := (min(pool.Base+pool.Count, spare) - count) / Block * Block; base >= max(pool.Base,
+			Block); base -= Block {
 			r := Range{base, count}
-			outside := func(pools []Range) bool { return !slices.ContainsFunc(pools, func(p Range) bool { return p.holds(r) }) }
+			outside := func(pools []Range) bool {
+				return !slices.ContainsFunc(pools, func(p Range) bool { return p.holds(r) })
+			}
 			if !slices.ContainsFunc(a.pools, outside) && !slices.ContainsFunc(taken, r.overlaps) {
 				return r, nil
 			}
 		}
 	}
 	return Range{}, fault.Errorf("no range of %d user IDs is free", count).
-		Hint("remove a --userns container, or give sdme more in /etc/subuid and /etc/subgid, from a multiple of %d: sdme:1073741824:65536000", Block)
+		Hint("remove a --userns container, or give sdme more in /etc/subuid and /etc/subgid, from a multiple of %d: "+
+			"sdme:1073741824:65536000", Block)
 }

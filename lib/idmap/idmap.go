@@ -30,7 +30,8 @@ func (r Range) String() string { return fmt.Sprintf("%d:%d", r.Base, r.Count) }
 
 // Parse reads BASE:COUNT.
 func Parse(s string) (r Range, err error) {
-	if _, err := fmt.Sscanf(s, "%d:%d", &r.Base, &r.Count); err != nil || r.String() != s || r.Base < Block || r.Count < Block || r.Base > spare-r.Count {
+	if _, err := fmt.Sscanf(s, "%d:%d", &r.Base, &r.Count); err != nil || r.String() != s || r.Base < Block ||
+		r.Count < Block || r.Base > spare-r.Count {
 		return Range{}, fmt.Errorf("%q is not a range of IDs", s)
 	}
 	return r, nil
@@ -38,9 +39,12 @@ func Parse(s string) (r Range, err error) {
 
 // Namespace creates a user namespace with this mapping, for use in idmapped mounts.
 func (r Range) Namespace() (*os.File, error) {
-	mappings := []syscall.SysProcIDMap{{ContainerID: 0, HostID: r.Base, Size: r.Count}, {ContainerID: spare, HostID: 0, Size: 1}}
+	mappings := []syscall.SysProcIDMap{{ContainerID: 0, HostID: r.Base, Size: r.Count},
+		{ContainerID: spare, HostID: 0, Size: 1}}
 	holder := exec.Command("/bin/sh", "-c", "read -r _")
-	holder.SysProcAttr = &syscall.SysProcAttr{Cloneflags: unix.CLONE_NEWUSER, UidMappings: mappings, GidMappings: mappings}
+	holder.SysProcAttr = &syscall.SysProcAttr{
+		Cloneflags: unix.CLONE_NEWUSER, UidMappings: mappings, GidMappings: mappings,
+	}
 	stdin, err := holder.StdinPipe()
 	if err != nil {
 		return nil, err
@@ -59,7 +63,9 @@ func Shifted(path string, namespace *os.File) (*os.File, error) {
 	if err != nil {
 		return nil, err
 	}
-	err = unix.MountSetattr(int(clone.Fd()), "", unix.AT_EMPTY_PATH, &unix.MountAttr{Attr_set: unix.MOUNT_ATTR_IDMAP, Userns_fd: uint64(namespace.Fd())})
+	err = unix.MountSetattr(int(clone.Fd()), "", unix.AT_EMPTY_PATH, &unix.MountAttr{
+		Attr_set: unix.MOUNT_ATTR_IDMAP, Userns_fd: uint64(namespace.Fd()),
+	})
 	if err != nil {
 		clone.Close()
 		return nil, fmt.Errorf("the kernel cannot shift the owners on the filesystem of %s: %w", path, err)
@@ -76,7 +82,8 @@ func (r Range) AsRoot(fn func() error) error {
 	return mount.OnOwnThread(func() error {
 		header, sets := unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, [2]unix.CapUserData{}
 		// Leaving ID 0 drops the capabilities over files, so they are raised again.
-		if err := errors.Join(unix.Capget(&header, &sets[0]), unix.Setfsgid(r.Base), unix.Setfsuid(r.Base), unix.Capset(&header, &sets[0])); err != nil {
+		if err := errors.Join(unix.Capget(&header, &sets[0]), unix.Setfsgid(r.Base), unix.Setfsuid(r.Base),
+			unix.Capset(&header, &sets[0])); err != nil {
 			return err
 		}
 		return fn()

@@ -16,7 +16,8 @@ func TestAllocate(t *testing.T) {
 		"both our entries": {subuid: "sdme:65536:655360", subgid: "sdme:65536:131072", want: 2 * Block},
 		"none is left":     {subuid: "sdme:65536:65536", taken: []Range{{Block, Block}}},
 	} {
-		files := map[string]string{"/etc/subuid": c.subuid, "/etc/subgid": c.subgid, "/etc/passwd": c.passwd, "/proc/self/uid_map": "0 0 4294967295"}
+		files := map[string]string{"/etc/subuid": c.subuid, "/etc/subgid": c.subgid, "/etc/passwd": c.passwd,
+			"/proc/self/uid_map": "0 0 4294967295"}
 		got, err := readAccounts(func(path string) string { return files[path] }).allocate(Block, c.taken)
 		if got.Base != c.want || (err != nil) != (c.want == 0) {
 			t.Errorf("%s: got %#x, %v", name, got.Base, err)

@@ -70,7 +70,8 @@ func (c *Cache) setTag(reference string, manifest []byte) (string, error) {
 	if err := txn.WriteFile(c.blobPath(digest), manifest, 0o600); err != nil {
 		return "", err
 	}
-	return digest, state.File{}.Write(c.tagPath(reference), state.String("REFERENCE", &reference), state.String("DIGEST", &digest), state.Int("FETCHED", &now))
+	return digest, state.File{}.Write(c.tagPath(reference), state.String("REFERENCE", &reference),
+		state.String("DIGEST", &digest), state.Int("FETCHED", &now))
 }
 
 // Cached is a blob in the cache.
@@ -90,9 +91,11 @@ func (c *Cache) List() (blobs []Cached, total size.Bytes, err error) {
 			return nil, 0, err
 		}
 		for _, entry := range entries {
-			if info, err := entry.Info(); err == nil && fetch.CheckDigest(strings.Replace(algorithm, packed, "sha256:", 1)+entry.Name()) == nil {
+			if info, err := entry.Info(); err == nil &&
+				fetch.CheckDigest(strings.Replace(algorithm, packed, "sha256:", 1)+entry.Name()) == nil {
 				st, _ := info.Sys().(*syscall.Stat_t)
-				blobs = append(blobs, Cached{algorithm + entry.Name(), info.Size(), info.ModTime(), algorithm == packed && st.Nlink > 1})
+				blobs = append(blobs, Cached{algorithm + entry.Name(), info.Size(), info.ModTime(),
+					algorithm == packed && st.Nlink > 1})
 				total += size.Bytes(info.Size())
 			}
 		}
@@ -119,7 +122,8 @@ func (c *Cache) Trim() (freed size.Bytes, err error) {
 	for _, entry := range tags {
 		var reference string
 		path := filepath.Join(c.dir, "tags", entry.Name())
-		if _, failed := state.Read(path, state.String("REFERENCE", &reference)); failed == nil && path == c.tagPath(reference) {
+		if _, failed := state.Read(path, state.String("REFERENCE", &reference)); failed == nil &&
+			path == c.tagPath(reference) {
 			if digest, _ := c.tag(reference); digest == "" {
 				err = errors.Join(err, tree.RemoveAll(path))
 			}

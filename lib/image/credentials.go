@@ -47,9 +47,11 @@ func (r Registries) credentials(repo name.Repository) (authn.Authenticator, erro
 	for _, content := range r.Logins {
 		file, err := dockerconfig.LoadFromReader(strings.NewReader(content))
 		if err != nil {
-			return nil, fault.Errorf("cannot read the logins in an image pull secret").Hint("give it the JSON that docker login writes")
+			return nil, fault.Errorf("cannot read the logins in an image pull secret").
+				Hint("give it the JSON that docker login writes")
 		}
-		file.CredentialsStore, file.CredentialHelpers = "", nil // a pull secret must not be able to name a program to run on the host
+		// A pull secret must not be able to name a program to run on the host.
+		file.CredentialsStore, file.CredentialHelpers = "", nil
 		if login := r.loginIn(file, keys, "an image pull secret"); login != nil {
 			return login, nil
 		}
@@ -81,7 +83,8 @@ func (r Registries) loginIn(file *configfile.ConfigFile, keys []string, path str
 		} else if login.Username != "" || login.IdentityToken != "" || login.RegistryToken != "" {
 			r.Notes.Debugf("using the login for %s in %s", key, path)
 			return authn.FromConfig(authn.AuthConfig{
-				Username: login.Username, Password: login.Password, IdentityToken: login.IdentityToken, RegistryToken: login.RegistryToken,
+				Username: login.Username, Password: login.Password, IdentityToken: login.IdentityToken,
+				RegistryToken: login.RegistryToken,
 			})
 		}
 	}

@@ -16,13 +16,16 @@ import (
 
 // open reads a blob from the cache. A missing or damaged blob is downloaded into the cache at full
 // speed, while the reader follows the growing file.
-func (c *Cache) open(ctx context.Context, digest string, bar *progress.Bar, get func(context.Context) (io.ReadCloser, error)) (io.ReadCloser, error) {
+func (c *Cache) open(
+	ctx context.Context, digest string, bar *progress.Bar, get func(context.Context) (io.ReadCloser, error),
+) (io.ReadCloser, error) {
 	if err := fetch.CheckDigest(digest); err != nil {
 		return nil, err
 	}
 	path := c.blobPath(digest)
 	if cached, err := os.Open(path); err == nil {
-		if _, err := io.Copy(io.Discard, fetch.Verified(io.NewSectionReader(cached, 0, 1<<62), path, digest)); err == nil {
+		if _, err := io.Copy(io.Discard,
+			fetch.Verified(io.NewSectionReader(cached, 0, 1<<62), path, digest)); err == nil {
 			_ = os.Chtimes(path, time.Time{}, time.Now()) // at worst it is removed early
 			return readCloser{bar.Reader(cached), cached}, nil
 		}
@@ -49,7 +52,8 @@ func (c *Cache) open(ctx context.Context, digest string, bar *progress.Bar, get 
 		body, err := get(ctx)
 		if err == nil {
 			defer body.Close()
-			_, err = io.CopyBuffer(io.MultiWriter(staged.File, f), bar.Reader(fetch.Verified(body, "the blob from the registry", digest)), make([]byte, 256<<10))
+			_, err = io.CopyBuffer(io.MultiWriter(staged.File, f),
+				bar.Reader(fetch.Verified(body, "the blob from the registry", digest)), make([]byte, 256<<10))
 		}
 		if err == nil {
 			if err = os.Rename(staged.Path, path); err == nil {

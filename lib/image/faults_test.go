@@ -51,9 +51,15 @@ func TestBadRegistries(t *testing.T) {
 	}{
 		"cut":    {part, "", "truncated"},
 		"stalls": {func(w http.ResponseWriter, r *http.Request) { part(w, r); <-r.Context().Done() }, "", "truncated"},
-		"wrong":  {func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write([]byte("other")) }, "sha256:", "sha256:"},
-		"429":    {func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusTooManyRequests) }, "", "429"},
-		"500":    {func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusInternalServerError) }, "", "500"},
+		"wrong": {func(w http.ResponseWriter, _ *http.Request) {
+			_, _ = w.Write([]byte("other"))
+		}, "sha256:", "sha256:"},
+		"429": {func(w http.ResponseWriter, _ *http.Request) {
+			w.WriteHeader(http.StatusTooManyRequests)
+		}, "", "429"},
+		"500": {func(w http.ResponseWriter, _ *http.Request) {
+			w.WriteHeader(http.StatusInternalServerError)
+		}, "", "500"},
 		"redirects": {func(w http.ResponseWriter, r *http.Request) {
 			http.Redirect(w, r, elsewhere.URL+r.URL.Path, http.StatusFound)
 		}, "", ""},
@@ -75,7 +81,10 @@ func TestBadRegistries(t *testing.T) {
 				defer server.Close()
 				host, cfg := server.Listener.Addr().String(), config.Default()
 				cfg.Datadir, cfg.HTTPBodyTimeout = t.TempDir(), time.Second
-				r := Registries{Config: cfg, Notes: notes{t}, Logins: []string{`{"auths": {"` + host + `": {"username": "me", "password": "hunter2"}}}`}}
+				r := Registries{
+					Config: cfg, Notes: notes{t},
+					Logins: []string{`{"auths": {"` + host + `": {"username": "me", "password": "hunter2"}}}`},
+				}
 				ref, err := r.ParseReference(host + "/app:1")
 				testkit.Must(t, err)
 				platform, _ := Platform("")
@@ -86,7 +95,8 @@ func TestBadRegistries(t *testing.T) {
 				_, err = io.Copy(io.Discard, layer)
 				layer.Close()
 				blobs, _, _ := NewCache(cfg).List()
-				if want == "" && (err != nil || len(blobs) != 3) || want != "" && (err == nil || !strings.Contains(err.Error(), want) || len(blobs) != 2) {
+				if want == "" && (err != nil || len(blobs) != 3) ||
+					want != "" && (err == nil || !strings.Contains(err.Error(), want) || len(blobs) != 2) {
 					t.Errorf("%d times: got %v and %d blobs, want %q", times, err, len(blobs), want)
 				}
 			})

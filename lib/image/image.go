@@ -99,7 +99,8 @@ func resolve(ctx context.Context, from store, b blob, platform v1.Platform) (*Im
 			return nil, err
 		}
 		if m.SchemaVersion != 2 {
-			return nil, fault.Errorf("the image has a manifest of the obsolete version %d", m.SchemaVersion).Hint("use a newer image")
+			return nil, fault.Errorf("the image has a manifest of the obsolete version %d", m.SchemaVersion).
+				Hint("use a newer image")
 		}
 		if m.Config.Digest != "" {
 			return load(ctx, from, b.Digest, m, platform)
@@ -115,14 +116,16 @@ func resolve(ctx context.Context, from store, b blob, platform v1.Platform) (*Im
 func load(ctx context.Context, from store, digest string, m manifest, platform v1.Platform) (*Image, error) {
 	img := &Image{Digest: digest, layers: m.Layers, store: from}
 	for _, layer := range m.Layers {
-		if kind := layer.MediaType; kind != "" && (!strings.Contains(kind, ".tar") || strings.Contains(kind, "encrypted") || strings.Contains(kind, "helm")) {
+		if kind := layer.MediaType; kind != "" &&
+			(!strings.Contains(kind, ".tar") || strings.Contains(kind, "encrypted") || strings.Contains(kind, "helm")) {
 			return nil, fmt.Errorf("this is not a container image: it has a layer of type %s", kind)
 		}
 	}
 	if err := readDocument(ctx, from, m.Config, false, &img.Config); err != nil {
 		return nil, err
 	}
-	if has := img.Config.Platform(); has != nil && has.Architecture != "" && (has.Architecture != platform.Architecture || has.OS != platform.OS) {
+	if has := img.Config.Platform(); has != nil && has.Architecture != "" &&
+		(has.Architecture != platform.Architecture || has.OS != platform.OS) {
 		return nil, noPlatform(platform, []string{has.String()})
 	}
 	return img, nil
@@ -145,7 +148,8 @@ func choose(entries []blob, platform v1.Platform) (blob, error) {
 		}
 		if b.Platform == nil || b.Platform.Satisfies(platform) {
 			matches = append(matches, b)
-			if name := b.Annotations["org.opencontainers.image.ref.name"]; name != "" && b.Digest != matches[0].Digest || len(matches) == 1 {
+			if name := b.Annotations["org.opencontainers.image.ref.name"]; name != "" &&
+				b.Digest != matches[0].Digest || len(matches) == 1 {
 				names = append(names, name)
 			}
 		}
@@ -170,7 +174,8 @@ func noPlatform(platform v1.Platform, offered []string) error {
 	if len(offered) == 0 {
 		return errors.New("the index lists no image")
 	}
-	return fault.Errorf("the image is not built for %s, only for %s", platform, text.And(offered)).Hint("choose one with --platform")
+	return fault.Errorf("the image is not built for %s, only for %s", platform, text.And(offered)).
+		Hint("choose one with --platform")
 }
 
 func severalImages(names []string) error {

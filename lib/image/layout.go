@@ -19,7 +19,8 @@ type layoutDir struct{ root *tree.Root }
 
 // IsLayout reports whether a directory holds images, and not a root filesystem.
 func IsLayout(root *tree.Root) bool {
-	return root.Exists("oci-layout") && root.Exists("index.json") || root.Exists("manifest.json") && !root.Exists("etc") && !root.Exists("usr")
+	return root.Exists("oci-layout") && root.Exists("index.json") ||
+		root.Exists("manifest.json") && !root.Exists("etc") && !root.Exists("usr")
 }
 
 type readCloser struct {
@@ -67,7 +68,9 @@ func FromLayout(ctx context.Context, root *tree.Root, name string, platform v1.P
 	if err := readDocument(ctx, from, blob{path: "index.json"}, true, &index); err != nil {
 		return nil, err
 	}
-	entries := slices.DeleteFunc(index.Manifests, func(b blob) bool { return !named(b.Annotations["org.opencontainers.image.ref.name"], name) })
+	entries := slices.DeleteFunc(index.Manifests, func(b blob) bool {
+		return !named(b.Annotations["org.opencontainers.image.ref.name"], name)
+	})
 	if len(entries) == 0 && name != "" {
 		return nil, noImage(name)
 	}
@@ -80,7 +83,8 @@ func FromLayout(ctx context.Context, root *tree.Root, name string, platform v1.P
 
 // named reports whether a reference is the wanted one, or ends with it.
 func named(reference, wanted string) bool {
-	return wanted == "" || reference == wanted || strings.HasSuffix(reference, ":"+wanted) || strings.HasSuffix(reference, "/"+wanted)
+	return wanted == "" || reference == wanted || strings.HasSuffix(reference, ":"+wanted) ||
+		strings.HasSuffix(reference, "/"+wanted)
 }
 
 func noImage(name string) error {

@@ -42,7 +42,9 @@ func (l *layerFile) Compressed() (io.ReadCloser, error) {
 
 func writeLayer(ctx context.Context, file *os.File, produce func(io.Writer) error) (*layerFile, error) {
 	packed, plain := sha256.New(), sha256.New()
-	err := archive.Compress(ctx, io.MultiWriter(file, packed), "gz", func(w io.Writer) error { return produce(io.MultiWriter(w, plain)) })
+	err := archive.Compress(ctx, io.MultiWriter(file, packed), "gz", func(w io.Writer) error {
+		return produce(io.MultiWriter(w, plain))
+	})
 	if err != nil {
 		return nil, err
 	}
@@ -55,7 +57,9 @@ func writeLayer(ctx context.Context, file *os.File, produce func(io.Writer) erro
 }
 
 // Push sends an image of one layer, the tar that produce writes, and returns its digest.
-func (r Registries) Push(ctx context.Context, ref name.Reference, platform v1.Platform, config v1.Config, produce func(io.Writer) error) (string, error) {
+func (r Registries) Push(
+	ctx context.Context, ref name.Reference, platform v1.Platform, config v1.Config, produce func(io.Writer) error,
+) (string, error) {
 	auth, err := r.credentials(ref.Context())
 	if err != nil {
 		return "", err
@@ -74,11 +78,14 @@ func (r Registries) Push(ctx context.Context, ref name.Reference, platform v1.Pl
 		return "", err
 	}
 	now := v1.Time{Time: time.Now().UTC()}
-	img, err := mutate.ConfigFile(mutate.ConfigMediaType(mutate.MediaType(empty.Image, types.OCIManifestSchema1), types.OCIConfigJSON), &v1.ConfigFile{
-		OS: platform.OS, Architecture: platform.Architecture, Variant: platform.Variant, Created: now, Config: config, RootFS: v1.RootFS{Type: "layers"},
+	img, err := mutate.ConfigFile(mutate.ConfigMediaType(mutate.MediaType(empty.Image, types.OCIManifestSchema1),
+		types.OCIConfigJSON), &v1.ConfigFile{
+		OS: platform.OS, Architecture: platform.Architecture, Variant: platform.Variant, Created: now, Config: config,
+		RootFS: v1.RootFS{Type: "layers"},
 	})
 	if err == nil {
-		img, err = mutate.Append(img, mutate.Addendum{Layer: layer, History: v1.History{Created: now, CreatedBy: "sdme fs push"}})
+		img, err = mutate.Append(img,
+			mutate.Addendum{Layer: layer, History: v1.History{Created: now, CreatedBy: "sdme fs push"}})
 	}
 	if err != nil {
 		return "", err
@@ -86,7 +93,8 @@ func (r Registries) Push(ctx context.Context, ref name.Reference, platform v1.Pl
 	bars := progress.New()
 	defer bars.Close()
 	layer.bar = bars.Add("sending", layer.size)
-	if err := ggcr.Write(ref, img, ggcr.WithContext(ctx), ggcr.WithAuth(auth), ggcr.WithTransport(r.transport())); err != nil {
+	if err := ggcr.Write(ref, img, ggcr.WithContext(ctx), ggcr.WithAuth(auth),
+		ggcr.WithTransport(r.transport())); err != nil {
 		return "", explain(err, ref.Context(), ref.Identifier())
 	}
 	digest, err := img.Digest()

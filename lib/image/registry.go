@@ -51,7 +51,8 @@ func (r Registries) ParseReference(s string) (name.Reference, error) {
 
 func (r Registries) insecure(host string) bool {
 	bare, _, _ := net.SplitHostPort(host)
-	return slices.Contains(r.Config.InsecureRegistries, host) || bare != "" && slices.Contains(r.Config.InsecureRegistries, bare)
+	return slices.Contains(r.Config.InsecureRegistries, host) ||
+		bare != "" && slices.Contains(r.Config.InsecureRegistries, bare)
 }
 
 // RoundTrip allows plain HTTP only to this machine and to insecure registries. The library would also
@@ -60,7 +61,8 @@ func (t *guarded) RoundTrip(request *http.Request) (*http.Response, error) {
 	if t.insecure(request.URL.Host) {
 		return t.lax.RoundTrip(request)
 	}
-	if host := request.URL.Hostname(); request.URL.Scheme != "https" && host != "localhost" && !net.ParseIP(host).IsLoopback() {
+	if host := request.URL.Hostname(); request.URL.Scheme != "https" && host != "localhost" &&
+		!net.ParseIP(host).IsLoopback() {
 		return nil, errors.New("plain HTTP needs the setting insecure_registries")
 	}
 	return t.strict.RoundTrip(request)
@@ -116,7 +118,8 @@ func (r Registries) remote(ctx context.Context, ref name.Reference) (*remote, er
 			}
 			ctx, cancel := context.WithTimeout(ctx, 2*r.Config.HTTPTimeout)
 			defer cancel()
-			return transport.NewWithContext(ctx, repo.Registry, auth, r.transport(), []string{repo.Scope(transport.PullScope)})
+			return transport.NewWithContext(ctx, repo.Registry, auth, r.transport(),
+				[]string{repo.Scope(transport.PullScope)})
 		})})
 	}
 	return rem, nil
@@ -127,13 +130,15 @@ func (r *remote) get(ctx context.Context, isManifest bool, identifier string) (d
 	kind, accept := "blobs", []string(nil)
 	if isManifest {
 		kind = "manifests"
-		accept = []string{string(types.OCIImageIndex), string(types.OCIManifestSchema1), string(types.DockerManifestList), string(types.DockerManifestSchema2)}
+		accept = []string{string(types.OCIImageIndex), string(types.OCIManifestSchema1),
+			string(types.DockerManifestList), string(types.DockerManifestSchema2)}
 	}
 	var mirrors strings.Builder
 	for i, place := range r.places {
 		var authenticated http.RoundTripper
 		if authenticated, err = place.connect(); err == nil {
-			address := fmt.Sprintf("%s://%s/v2/%s/%s/%s", place.Scheme(), place.RegistryStr(), place.RepositoryStr(), kind, identifier)
+			address := fmt.Sprintf("%s://%s/v2/%s/%s/%s", place.Scheme(), place.RegistryStr(), place.RepositoryStr(),
+				kind, identifier)
 			if download, err = fetch.Get(ctx, r.Config, authenticated, address, accept...); err == nil {
 				return download, nil
 			}
@@ -161,24 +166,33 @@ func explain(err error, repo name.Repository, identifier string) error {
 	hint, _ := fault.Explain(err)
 	switch {
 	case code == http.StatusUnauthorized || code == http.StatusForbidden:
-		return fault.Errorf("%s denies access to %s (%d): it is private or does not exist, or the credentials are wrong", registry, repo.RepositoryStr(), code).
-			Hint("check the name, and log in with docker login or podman login (Docker Hub also takes the settings docker_user and docker_token)")
+		return fault.Errorf("%s denies access to %s (%d): it is private or does not exist, or the "+
+			"credentials are wrong", registry, repo.RepositoryStr(), code).
+			Hint("check the name, and log in with docker login or podman login (Docker Hub also takes the settings " +
+				"docker_user and docker_token)")
 	case code == http.StatusNotFound:
-		return fault.Errorf("%s has no %s:%s (404)", registry, repo.RepositoryStr(), identifier).Hint("check the name and the tag")
+		return fault.Errorf("%s has no %s:%s (404)", registry, repo.RepositoryStr(), identifier).
+			Hint("check the name and the tag")
 	case code == http.StatusTooManyRequests:
-		return fault.Errorf("%w %s: its rate limit is used up (429)", errUnreachable, registry).Hint("wait, log in for a higher limit, or set registry_mirrors")
-	case strings.Contains(err.Error(), "x509: "), strings.Contains(err.Error(), "HTTP response to HTTPS client") && !strings.Contains(err.Error(), "http://"):
-		return fault.Errorf("cannot trust %s: %w", registry, err).Hint("add its authority to the system's certificates, or run: sdme config set insecure_registries %s", registry)
+		return fault.Errorf("%w %s: its rate limit is used up (429)", errUnreachable, registry).
+			Hint("wait, log in for a higher limit, or set registry_mirrors")
+	case strings.Contains(err.Error(), "x509: "),
+		strings.Contains(err.Error(), "HTTP response to HTTPS client") && !strings.Contains(err.Error(), "http://"):
+		return fault.Errorf("cannot trust %s: %w", registry, err).
+			Hint("add its authority to the system's certificates, or run: sdme config set insecure_registries %s",
+				registry)
 	case code >= 500 || code == 0 && hint == "":
-		return fault.Errorf("%w %s: %w", errUnreachable, registry, err).Hint("check the name, the network and the proxy variables")
+		return fault.Errorf("%w %s: %w", errUnreachable, registry, err).
+			Hint("check the name, the network and the proxy variables")
 	}
 	return err
 }
 
 func (r *remote) open(ctx context.Context, b blob, isManifest bool, bars *progress.Bars) (io.ReadCloser, error) {
-	return r.cache.open(ctx, b.Digest, bars.Add(short(b.Digest), b.Size), func(ctx context.Context) (io.ReadCloser, error) {
-		return r.get(ctx, isManifest, b.Digest)
-	})
+	return r.cache.open(ctx, b.Digest, bars.Add(short(b.Digest), b.Size),
+		func(ctx context.Context) (io.ReadCloser, error) {
+			return r.get(ctx, isManifest, b.Digest)
+		})
 }
 
 // Pull finds an image. Its layers are fetched when it is unpacked.
@@ -214,7 +228,8 @@ func (r *remote) resolveTag(ctx context.Context) (string, error) {
 		return "", err
 	}
 	if !bytes.HasPrefix(bytes.TrimSpace(document), []byte("{")) {
-		return "", fault.Errorf("%s answers with a web page or other text, not an image", r.ref.Context().RegistryStr()).Hint("check the name, and the proxy variables")
+		return "", fault.Errorf("%s answers with a web page or other text, not an image",
+			r.ref.Context().RegistryStr()).Hint("check the name, and the proxy variables")
 	}
 	return r.cache.setTag(r.ref.Name(), document)
 }

@@ -54,7 +54,8 @@ func TestTokensAndIndexes(t *testing.T) {
 		testkit.Must(t, err)
 		digest, _ := img.Digest()
 		p, _ := v1.ParsePlatform(platform)
-		index, digests[platform] = mutate.AppendManifests(index, mutate.IndexAddendum{Add: img, Descriptor: v1.Descriptor{Platform: p}}), digest.String()
+		index, digests[platform] = mutate.AppendManifests(index,
+			mutate.IndexAddendum{Add: img, Descriptor: v1.Descriptor{Platform: p}}), digest.String()
 	}
 	tag, err := name.NewTag(host + "/multi:1")
 	testkit.Must(t, err)

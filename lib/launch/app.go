@@ -38,7 +38,8 @@ func (o *appOptions) register(f *cli.Flags, s *spec.Spec) {
 		return err
 	})
 	f.String(&s.AppPod, "oci-pod", "run the app in the network of `POD`")
-	f.Choice(&o.stdio, "oci-stdio", "connect the app's stdout and stderr to pipes or to journald's sockets (default: pipe)", "pipe", "journal")
+	f.Choice(&o.stdio, "oci-stdio",
+		"connect the app's stdout and stderr to pipes or to journald's sockets (default: pipe)", "pipe", "journal")
 	f.Bool(&o.noPorts, "no-oci-ports", "do not publish the ports that the image declares")
 	f.Bool(&o.noVolumes, "no-oci-volumes", "do not keep the volumes that the image declares")
 }
@@ -51,8 +52,10 @@ func (o *appOptions) apply(env *cli.Env, flags *cli.Flags, settings *spec.Spec) 
 	}
 	if imported == nil {
 		for _, flag := range []string{"oci-env", "oci-bind", "oci-pod", "oci-stdio"} {
-			if flags.Given(flag) && (settings.Rootfs == "" || env.Containers.Data().CheckRootfs(settings.Rootfs) == nil) {
-				return fault.Usagef("--%s is for apps, and this container has none", flag).Hint("name an imported app with -r, or use -e, -b or --pod")
+			if flags.Given(flag) && (settings.Rootfs == "" ||
+				env.Containers.Data().CheckRootfs(settings.Rootfs) == nil) {
+				return fault.Usagef("--%s is for apps, and this container has none", flag).
+					Hint("name an imported app with -r, or use -e, -b or --pod")
 			}
 		}
 		return nil
@@ -63,7 +66,8 @@ func (o *appOptions) apply(env *cli.Env, flags *cli.Flags, settings *spec.Spec) 
 	}
 	a := config.App(imported.Name, imported.Source)
 	a.Env, a.Journal = app.Merge(a.Env, o.env), o.stdio == "journal"
-	if len(settings.Env) > 0 || slices.ContainsFunc(settings.Binds, func(b spec.Bind) bool { return !tree.Within(b.Container, app.Root(a.Name)) }) {
+	if len(settings.Env) > 0 || slices.ContainsFunc(settings.Binds,
+		func(b spec.Bind) bool { return !tree.Within(b.Container, app.Root(a.Name)) }) {
 		env.Warnf("-e and -b reach the container, but not its app %s; for that use --oci-env and --oci-bind", a.Name)
 	}
 	for _, bind := range o.binds {
@@ -90,11 +94,13 @@ func publish(env *cli.Env, settings *spec.Spec, declared []string) {
 	for _, spelled := range declared {
 		port, err := network.ParsePort(spelled)
 		switch {
-		case !settings.HasLink(), slices.ContainsFunc(settings.Ports, func(p network.Port) bool { return p.Protocol == port.Protocol && p.Container == port.Container }):
+		case !settings.HasLink(), slices.ContainsFunc(settings.Ports,
+			func(p network.Port) bool { return p.Protocol == port.Protocol && p.Container == port.Container }):
 		case err != nil:
 			env.Warnf("the declared port %s is not published: it is not one of TCP or UDP", text.Printable(spelled))
 		case slices.ContainsFunc(settings.Ports, port.Clashes) || !env.Containers.PortIsFree(port):
-			env.Warnf("the declared port %s is not published, since the host's is taken; choose another with -p", spelled)
+			env.Warnf("the declared port %s is not published, since the host's is taken; choose another with -p",
+				spelled)
 		default:
 			settings.Ports = append(settings.Ports, port)
 		}

@@ -18,12 +18,13 @@ func RegisterLimits(f *cli.Flags, l *spec.Limits) {
 		l.CPUs, err = spec.ParseCPUs(value)
 		return err
 	})
-	f.Func("cpu-weight", "set its share of busy CPUs to `W`, from 1 to 10000 (default: 100)", func(value string) (err error) {
-		if l.CPUWeight, err = strconv.Atoi(value); err != nil || l.CPUWeight < 1 {
-			return fmt.Errorf("%q is not from 1 to 10000", value)
-		}
-		return nil
-	})
+	f.Func("cpu-weight", "set its share of busy CPUs to `W`, from 1 to 10000 (default: 100)",
+		func(value string) (err error) {
+			if l.CPUWeight, err = strconv.Atoi(value); err != nil || l.CPUWeight < 1 {
+				return fmt.Errorf("%q is not from 1 to 10000", value)
+			}
+			return nil
+		})
 }
 
 // RegisterDisk declares --disk.
@@ -40,8 +41,10 @@ func (o *Options) RegisterConfinement(f *cli.Flags, usual string) {
 	registerNetwork(f, &s.Network)
 	f.Group("Security")
 	f.Bool(&s.Userns, "u, userns", "use a user namespace, so that its root is an unprivileged user of the host")
-	f.Bool(&o.hardened, "hardened", "use --userns, --private-network and --no-new-privileges, and drop the capabilities in hardened_drop_caps")
-	f.Bool(&o.strict, "strict", "like --hardened, with minimal capabilities, fewer system calls, and an AppArmor profile")
+	f.Bool(&o.hardened, "hardened",
+		"use --userns, --private-network and --no-new-privileges, and drop the capabilities in hardened_drop_caps")
+	f.Bool(&o.strict, "strict",
+		"like --hardened, with minimal capabilities, fewer system calls, and an AppArmor profile")
 	f.Bool(&s.Nested, "nested", "allow running containers inside; implies --userns and a veth")
 	f.List(&s.AddCaps, "capability", "add the capability `C`")
 	f.List(&s.DropCaps, "drop-capability", "drop the capability `C`")
@@ -70,7 +73,8 @@ func (o *Options) harden(env *cli.Env, settings *spec.Spec) error {
 		settings.AppArmorProfile = asked.AppArmorProfile
 	}
 	if settings.IsClone() && !settings.Kube && settings.NoNewPrivileges {
-		env.Progressf("this clone is hardened: sudo gains no rights in it, and it has no network but what flags give it")
+		env.Progressf("this clone is hardened: sudo gains no rights in it, and it has no network but " +
+			"what flags give it")
 	}
 	return nil
 }

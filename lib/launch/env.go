@@ -41,7 +41,8 @@ func ReadEnvFile(path string) ([]string, error) {
 		key = strings.TrimSpace(key)
 		value, closed := envValue(strings.TrimSpace(value))
 		if !closed {
-			return nil, fmt.Errorf("%s:%d: the quote in the value of %s is not closed at the end of the line", path, i+1, text.Printable(key))
+			return nil, fmt.Errorf("%s:%d: the quote in the value of %s is not closed at the end of the line", path,
+				i+1, text.Printable(key))
 		}
 		variable := key + "=" + value
 		if inherited, ok := os.LookupEnv(key); !assigned && ok {
@@ -60,7 +61,8 @@ func ReadEnvFile(path string) ([]string, error) {
 // envValue drops the quotes around a value, and a comment after a blank.
 func envValue(s string) (value string, closed bool) {
 	for end := range len(s) + 1 {
-		if rest := strings.TrimLeft(s[end:], " \t"); end < len(s) && (rest == s[end:] || !strings.HasPrefix(rest, "#")) {
+		if rest := strings.TrimLeft(s[end:], " \t"); end < len(s) &&
+			(rest == s[end:] || !strings.HasPrefix(rest, "#")) {
 			continue
 		}
 		if s == "" || s[0] != '"' && s[0] != '\'' {

@@ -18,7 +18,9 @@ func (s *Stopping) Register(f *cli.Flags) {
 }
 
 // Each stops the named containers, or all running ones, and calls then after each.
-func (s *Stopping) Each(ctx context.Context, env *cli.Env, names []string, all bool, then func(*container.Container) error) error {
+func (s *Stopping) Each(
+	ctx context.Context, env *cli.Env, names []string, all bool, then func(*container.Container) error,
+) error {
 	mode := container.Graceful
 	switch {
 	case s.term && s.kill:

@@ -61,7 +61,8 @@ func (s Stack) CheckImported() error {
 	case err != nil:
 		return err
 	case imported != nil && s.Spec.App == "":
-		return fault.Errorf("%q is an app, which has no system to boot", s.Spec.Rootfs).Hint("use a distribution's root filesystem; see: sdme fs ls")
+		return fault.Errorf("%q is an app, which has no system to boot", s.Spec.Rootfs).
+			Hint("use a distribution's root filesystem; see: sdme fs ls")
 	case s.Spec.App != "" && (imported == nil || imported.Name != s.Spec.App):
 		return fmt.Errorf("the root filesystem %q does not hold the app %s", s.Spec.Rootfs, s.Spec.App)
 	}

@@ -86,11 +86,13 @@ func (s Stack) FitDisk(ctx context.Context, notes datadir.Notes) error {
 	if err := file.Truncate(int64(s.Spec.Disk)); err != nil {
 		return err
 	}
-	if unix.Flock(int(file.Fd()), unix.LOCK_EX|unix.LOCK_NB) == nil { // no loop device is attached to it, and none can be while this lock is held
+	// No loop device is attached to it, and none can be while this lock is held.
+	if unix.Flock(int(file.Fd()), unix.LOCK_EX|unix.LOCK_NB) == nil {
 		return host.GrowDisk(context.WithoutCancel(ctx), file)
 	}
 	if err := s.growMounted(); err != nil {
-		notes.Warnf("the disk of %q cannot grow while it is in use (%v), so it does at the next start", s.Spec.Name, err)
+		notes.Warnf("the disk of %q cannot grow while it is in use (%v), so it does at the next start", s.Spec.Name,
+			err)
 	}
 	return nil
 }

@@ -47,7 +47,8 @@ func Submounts(mounts mount.Table, hidden []string, notes datadir.Notes) (points
 		switch {
 		case point == "/", slices.Contains(virtualFilesystems, m.FSType),
 			slices.ContainsFunc(skipped, func(dir string) bool { return tree.Within(point, dir) }):
-		case slices.Contains([]string{"vfat", "msdos", "exfat", "fuse"}, m.FSType) || strings.HasPrefix(m.FSType, "fuse."):
+		case slices.Contains([]string{"vfat", "msdos", "exfat", "fuse"}, m.FSType) ||
+			strings.HasPrefix(m.FSType, "fuse."):
 			notes.Warnf("%s is left out of the clone: overlayfs cannot use %s", text.Printable(point), m.FSType)
 		default:
 			if info, err := os.Stat(point); err == nil && info.IsDir() {

@@ -69,7 +69,9 @@ func (s Stack) In(dir string) []Layer {
 func (s Stack) System(dir string) []Layer {
 	layers := []Layer{{Point: "/", Lower: s.Base(), Dir: dir}}
 	for _, point := range s.Spec.Submounts {
-		layers = append(layers, Layer{Point: point, Lower: point, Dir: filepath.Join(dir, "submounts", flatName(point))})
+		layers = append(layers, Layer{
+			Point: point, Lower: point, Dir: filepath.Join(dir, "submounts", flatName(point)),
+		})
 	}
 	return layers
 }

@@ -67,7 +67,8 @@ func (s Stack) mountLayers(readOnly bool) (root *tree.Root, warnings []string, e
 			root.Close()
 			return nil, nil, fmt.Errorf("cannot mount the app %s: %w", layer.App, err)
 		} else if err != nil {
-			warnings = append(warnings, fmt.Sprintf("%s is left out of the clone: %v", text.Printable(layer.Point), err))
+			warnings = append(warnings,
+				fmt.Sprintf("%s is left out of the clone: %v", text.Printable(layer.Point), err))
 		}
 	}
 	return root, warnings, nil
@@ -75,7 +76,8 @@ func (s Stack) mountLayers(readOnly bool) (root *tree.Root, warnings []string, e
 
 func (s Stack) mountLayer(layer Layer, target, shift *os.File, readOnly bool) error {
 	// A volatile mount leaves a marker in the work directory, which would make the next mount fail.
-	if err := errors.Join(tree.RemoveAll(filepath.Join(layer.work(), "work", "incompat")), os.MkdirAll(layer.work(), 0o700)); err != nil {
+	if err := errors.Join(tree.RemoveAll(filepath.Join(layer.work(), "work", "incompat")),
+		os.MkdirAll(layer.work(), 0o700)); err != nil {
 		return err
 	}
 	// nspawn cannot idmap an overlay, but an overlay can be mounted on idmapped layers. That way
@@ -108,7 +110,8 @@ func (s Stack) mountLayer(layer Layer, target, shift *os.File, readOnly bool) er
 		defer dir.Close()
 		dirs[i] = dir
 	}
-	return mount.Overlay{Lower: dirs[0], Upper: dirs[1], Work: dirs[2], Volatile: s.Spec.Ephemeral, ReadOnly: readOnly}.Mount(target)
+	return mount.Overlay{Lower: dirs[0], Upper: dirs[1], Work: dirs[2], Volatile: s.Spec.Ephemeral,
+		ReadOnly: readOnly}.Mount(target)
 }
 
 // CheckIdmap fails unless every filesystem that the layers are on can be idmapped.
@@ -137,7 +140,9 @@ func (s Stack) CheckIdmap() error {
 				return err
 			}
 		}
-		return s.Spec.IDs.CanShift(slices.DeleteFunc(paths, func(path string) bool { return strings.HasPrefix(path, "/proc/") })...)
+		return s.Spec.IDs.CanShift(slices.DeleteFunc(paths, func(path string) bool {
+			return strings.HasPrefix(path, "/proc/")
+		})...)
 	})
 }
 

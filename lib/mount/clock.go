@@ -27,7 +27,8 @@ func NewTimeNamespace() error {
 		if _, err := fmt.Sscan(line, &name, &seconds, &nanoseconds); err != nil {
 			return err
 		}
-		if err := unix.ClockGettime(map[string]int32{"monotonic": unix.CLOCK_MONOTONIC, "boottime": unix.CLOCK_BOOTTIME}[name], &now); err != nil {
+		if err := unix.ClockGettime(map[string]int32{"monotonic": unix.CLOCK_MONOTONIC,
+			"boottime": unix.CLOCK_BOOTTIME}[name], &now); err != nil {
 			return err
 		}
 		offsets += fmt.Sprintf("%s %d %d\n", name, seconds-now.Sec, nanoseconds)

@@ -54,7 +54,9 @@ func (img Image) Loop() (*os.File, error) {
 	}
 	defer control.Close()
 	setup, flags := unix.LoopConfig{Fd: uint32(img.File.Fd())}, os.O_RDWR
-	setup.Info = unix.LoopInfo64{Offset: uint64(img.Offset), Sizelimit: uint64(img.Size), Flags: unix.LO_FLAGS_AUTOCLEAR}
+	setup.Info = unix.LoopInfo64{
+		Offset: uint64(img.Offset), Sizelimit: uint64(img.Size), Flags: unix.LO_FLAGS_AUTOCLEAR,
+	}
 	if !img.Writable {
 		setup.Info.Flags, flags = setup.Info.Flags|unix.LO_FLAGS_READ_ONLY, os.O_RDONLY
 	}

@@ -81,7 +81,8 @@ func clone(path string, flags uint) (*os.File, error) {
 	}
 	clone := os.NewFile(uintptr(fd), path)
 	// If the copy stayed shared, unmounting it would also unmount the originals.
-	if err := unix.MountSetattr(fd, "", unix.AT_EMPTY_PATH|unix.AT_RECURSIVE, &unix.MountAttr{Propagation: unix.MS_PRIVATE}); err != nil {
+	if err := unix.MountSetattr(fd, "", unix.AT_EMPTY_PATH|unix.AT_RECURSIVE,
+		&unix.MountAttr{Propagation: unix.MS_PRIVATE}); err != nil {
 		clone.Close()
 		return nil, &os.PathError{Op: "isolate the mount of", Path: path, Err: err}
 	}
@@ -98,7 +99,8 @@ func Attach(clone *os.File, path string) error {
 
 // AttachTo mounts a detached clone on an open file or directory.
 func AttachTo(clone, target *os.File) error {
-	if err := unix.MoveMount(int(clone.Fd()), "", int(target.Fd()), "", unix.MOVE_MOUNT_F_EMPTY_PATH|unix.MOVE_MOUNT_T_EMPTY_PATH); err != nil {
+	if err := unix.MoveMount(int(clone.Fd()), "", int(target.Fd()), "",
+		unix.MOVE_MOUNT_F_EMPTY_PATH|unix.MOVE_MOUNT_T_EMPTY_PATH); err != nil {
 		return &os.PathError{Op: "mount on", Path: target.Name(), Err: err}
 	}
 	return nil

@@ -24,7 +24,8 @@ func (o Overlay) Mount(target *os.File) error {
 	// Kernels differ in these defaults. With index, xino or metacopy on, an upper
 	// layer is tied to lower inodes, which a package upgrade on the host replaces.
 	// Without redirect_dir, a lower directory cannot be renamed.
-	options := fmt.Sprintf("lowerdir=%s,upperdir=%s,workdir=%s,index=off,metacopy=off,xino=off,nfs_export=off,redirect_dir=on",
+	options := fmt.Sprintf(
+		"lowerdir=%s,upperdir=%s,workdir=%s,index=off,metacopy=off,xino=off,nfs_export=off,redirect_dir=on",
 		tree.FDPath(o.Lower), tree.FDPath(o.Upper), tree.FDPath(o.Work))
 	if o.Volatile {
 		options += ",volatile"

@@ -37,7 +37,8 @@ func SharedLoop(path string, writable bool) (*os.File, error) {
 		for _, dir := range bound {
 			index, _ := strconv.Atoi(strings.TrimPrefix(filepath.Base(filepath.Dir(dir)), "loop"))
 			if loop, err := openLoop(index, os.O_RDONLY); err == nil {
-				if info, err := unix.IoctlLoopGetStatus64(int(loop.Fd())); err == nil && info.Inode == st.Ino && info.Device == st.Dev {
+				if info, err := unix.IoctlLoopGetStatus64(int(loop.Fd())); err == nil && info.Inode == st.Ino &&
+					info.Device == st.Dev {
 					return loop, nil
 				}
 				loop.Close()

@@ -95,7 +95,9 @@ func DetachBelow(dir string) error {
 		if err != nil || len(mounts) == 0 {
 			return err
 		}
-		outer := slices.MinFunc(mounts, func(a, b *mountinfo.Info) int { return len(a.Mountpoint) - len(b.Mountpoint) }).Mountpoint
+		outer := slices.MinFunc(mounts, func(a, b *mountinfo.Info) int {
+			return len(a.Mountpoint) - len(b.Mountpoint)
+		}).Mountpoint
 		// Unmounting below a recursive bind would propagate to the directory that it
 		// came from, and unmount the host's own filesystems there.
 		if slices.ContainsFunc(mounts, func(m *mountinfo.Info) bool { return m.FSType != "overlay" }) {

@@ -10,7 +10,8 @@ import (
 func TestCheck(t *testing.T) {
 	for name, valid := range map[string]bool{
 		"a": true, "A-1": true, strings.Repeat("x", 64): true,
-		"": false, "-a": false, "a-": false, "a.b": false, "..": false, "a/b": false, "é": false, strings.Repeat("x", 65): false,
+		"": false, "-a": false, "a-": false, "a.b": false, "..": false, "a/b": false, "é": false,
+		strings.Repeat("x", 65): false,
 	} {
 		if err := Check("test", name); (err == nil) != valid {
 			t.Errorf("%q: %v", name, err)

@@ -43,13 +43,15 @@ func Hosts(base, name string, more ...string) string {
 // UpstreamResolvConf returns the host's name servers, for use in another network namespace. If the
 // host uses a resolver on its loopback, it returns the servers that this resolver uses.
 func UpstreamResolvConf(hostFile string) (string, error) {
-	for _, path := range []string{hostFile, "/run/systemd/resolve/resolv.conf", "/run/NetworkManager/no-stub-resolv.conf", "/run/dnsmasq/resolv.conf"} {
+	for _, path := range []string{hostFile, "/run/systemd/resolve/resolv.conf",
+		"/run/NetworkManager/no-stub-resolv.conf", "/run/dnsmasq/resolv.conf"} {
 		content, _ := os.ReadFile(path) // a missing file counts as empty
 		if kept, hasServer := network.Reachable(string(content)); hasServer {
 			return kept, nil
 		}
 	}
-	return "", errors.New("the host has no name server but on its loopback; write one into the container's /etc/resolv.conf")
+	return "", errors.New("the host has no name server but on its loopback; write one into the container's " +
+		"/etc/resolv.conf")
 }
 
 func markedLines(hosts string) (marked string) {

@@ -35,7 +35,8 @@ func ioctl(call uintptr, link string, address []byte) error {
 		request.family = unix.ARPHRD_ETHER
 		copy(request.address[:], address)
 	}
-	if _, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(socket), call, uintptr(unsafe.Pointer(&request))); errno != 0 {
+	if _, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(socket), call,
+		uintptr(unsafe.Pointer(&request))); errno != 0 {
 		return errno
 	}
 	return nil

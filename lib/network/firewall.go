@@ -21,7 +21,8 @@ func FirewallProblem(ctx context.Context) string {
 func problem(rules string) string {
 	var dropsForwarding, dropsInput bool
 	for line := range strings.Lines(rules) {
-		drops := strings.Contains(line, "policy drop") || strings.HasPrefix(line, "-P ") && strings.Contains(line, "DROP")
+		drops := strings.Contains(line, "policy drop") ||
+			strings.HasPrefix(line, "-P ") && strings.Contains(line, "DROP")
 		dropsForwarding = dropsForwarding || drops && strings.Contains(strings.ToLower(line), " forward ")
 		dropsInput = dropsInput || drops && strings.Contains(strings.ToLower(line), " input ")
 	}
@@ -29,13 +30,17 @@ func problem(rules string) string {
 	case strings.Contains(rules, "ve-+") || strings.Contains(rules, "ve-*"):
 		return "" // the administrator has written rules for these interfaces
 	case strings.Contains(rules, " firewalld "):
-		return "firewalld drops containers' traffic; allow it with: firewall-cmd --zone=trusted --add-interface=ve-+ --add-interface=vz-+ (and again with --permanent)"
+		return "firewalld drops containers' traffic; allow it with: firewall-cmd --zone=trusted " +
+			"--add-interface=ve-+ --add-interface=vz-+ (and again with --permanent)"
 	case strings.Contains(rules, "ufw-before-") && (dropsForwarding || dropsInput):
-		return "ufw drops containers' traffic; allow it with: for l in ve-+ vz-+; do ufw allow in on $l; ufw route allow in on $l; ufw route allow out on $l; done"
+		return "ufw drops containers' traffic; allow it with: for l in ve-+ vz-+; do ufw allow in on $l; ufw route " +
+			"allow in on $l; ufw route allow out on $l; done"
 	case strings.Contains(rules, "DOCKER-USER") && dropsForwarding:
-		return "Docker's FORWARD policy drops containers' traffic; allow it with: for l in ve-+ vz-+; do iptables -I DOCKER-USER -i $l -j ACCEPT; iptables -I DOCKER-USER -o $l -j ACCEPT; done"
+		return "Docker's FORWARD policy drops containers' traffic; allow it with: for l in ve-+ vz-+; do iptables " +
+			"-I DOCKER-USER -i $l -j ACCEPT; iptables -I DOCKER-USER -o $l -j ACCEPT; done"
 	case dropsForwarding || dropsInput:
-		return "the host's firewall has a drop policy; let it accept DHCP from, and forwarding for, the interfaces ve-* and vz-*"
+		return "the host's firewall has a drop policy; let it accept DHCP from, and forwarding for, the " +
+			"interfaces ve-* and vz-*"
 	}
 	return ""
 }

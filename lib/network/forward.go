@@ -45,9 +45,11 @@ func Listen(p Port) (l *Listener, err error) {
 	}
 	switch {
 	case errors.Is(err, syscall.EADDRINUSE):
-		return nil, fault.Errorf("the host's port %d/%s is taken", p.Host, p.Protocol).Hint("see by what: ss -lp%cn sport = %d", p.Protocol[0], p.Host)
+		return nil, fault.Errorf("the host's port %d/%s is taken", p.Host, p.Protocol).
+			Hint("see by what: ss -lp%cn sport = %d", p.Protocol[0], p.Host)
 	case errors.Is(err, syscall.EADDRNOTAVAIL):
-		return nil, fault.Errorf("cannot publish port %d: %s is not an address of the host", p.Host, p.Address).Hint("see: ip address")
+		return nil, fault.Errorf("cannot publish port %d: %s is not an address of the host", p.Host, p.Address).
+			Hint("see: ip address")
 	}
 	return l, err
 }

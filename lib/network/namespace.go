@@ -54,7 +54,8 @@ func ZoneBridge(zone string) string { return LinkName("vz-", zone) }
 // CheckName accepts the name of a zone or a bridge.
 func CheckName(kind, name string, limit int) error {
 	const allowed = "abcdefghijklmnopqrstuvwxyz0123456789-_."
-	if name == "" || len(name) > limit || strings.Trim(strings.ToLower(name), allowed) != "" || strings.ContainsAny(name[:1], "-.") {
+	if name == "" || len(name) > limit || strings.Trim(strings.ToLower(name), allowed) != "" ||
+		strings.ContainsAny(name[:1], "-.") {
 		return fmt.Errorf("%q is not the name of a %s: use letters, digits, - and _, at most %d", name, kind, limit)
 	}
 	return nil
@@ -69,7 +70,8 @@ func Reachable(resolvConf string) (kept string, hasServer bool) {
 			continue
 		}
 		if fields[0] == "nameserver" {
-			if server, err := netip.ParseAddr(fields[1]); err != nil || !server.IsGlobalUnicast() && !(server.Is4() && server.IsLinkLocalUnicast()) {
+			if server, err := netip.ParseAddr(fields[1]); err != nil ||
+				!server.IsGlobalUnicast() && !(server.Is4() && server.IsLinkLocalUnicast()) {
 				continue
 			}
 			hasServer = true

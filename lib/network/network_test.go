@@ -8,7 +8,9 @@ import (
 var ports = map[string]string{
 	"80": "tcp:80:80", "8080:80": "tcp:8080:80", "udp:53": "udp:53:53", "5353:53/UDP": "udp:5353:53",
 	"127.0.0.1:8080:80": "127.0.0.1:8080:80/tcp", "[::1]:1:2/udp": "[::1]:1:2/udp",
-	"": "", "0": "", "65536": "", "sctp:1": "", "1:2/x": "", "host:1:2": "", "1:": "", "udp:1/tcp": "", "127.0.0.1:80": "",
+	"": "" +
+		"", "0": "" +
+		"", "65536": "", "sctp:1": "", "1:2/x": "", "host:1:2": "", "1:": "", "udp:1/tcp": "", "127.0.0.1:80": "",
 }
 
 func TestParsePort(t *testing.T) {
@@ -33,10 +35,12 @@ func FuzzPortSurvivesItsTextForm(f *testing.F) {
 }
 
 func TestReachable(t *testing.T) {
-	if kept, has := Reachable("# stub\nnameserver 127.0.0.53\nnameserver fe80::1%eth0\nsearch lan\n"); has || kept != "search lan\n" {
+	if kept, has := Reachable("# stub\nnameserver 127.0.0.53\nnameserver fe80::1%eth0\nsearch lan\n"); has ||
+		kept != "search lan\n" {
 		t.Errorf("got %q, %v", kept, has)
 	}
-	if kept, has := Reachable("nameserver ::1\r\n nameserver  169.254.0.2"); !has || kept != "nameserver 169.254.0.2\n" {
+	if kept, has := Reachable("nameserver ::1\r\n nameserver  169.254.0.2"); !has ||
+		kept != "nameserver 169.254.0.2\n" {
 		t.Errorf("got %q, %v", kept, has)
 	}
 }

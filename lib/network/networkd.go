@@ -17,7 +17,8 @@ func ForeignClaim(dirs ...string) string {
 		for _, entry := range entries {
 			path := filepath.Join(dir, entry.Name())
 			content, _ := os.ReadFile(path) // an unreadable file counts as masked
-			if !seen[entry.Name()] && len(content) > 0 && (filepath.Ext(path) == ".netdev" || filepath.Ext(path) == ".network" && !isHarmless(string(content))) {
+			if !seen[entry.Name()] && len(content) > 0 &&
+				(filepath.Ext(path) == ".netdev" || filepath.Ext(path) == ".network" && !isHarmless(string(content))) {
 				return path
 			}
 			seen[entry.Name()] = true
@@ -44,11 +45,14 @@ func isHarmless(network string) bool {
 		if _, err := net.InterfaceByName(name); name == "host0" && err != nil {
 			return false // this file applies only if the host is itself a container
 		}
-		return !slices.ContainsFunc([]string{"ve-", "vb-", "vz-", "vt-", "ns-", "6rd-"}, func(prefix string) bool { return strings.HasPrefix(name, prefix) })
+		return !slices.ContainsFunc([]string{"ve-", "vb-", "vz-", "vt-", "ns-", "6rd-"}, func(prefix string) bool {
+			return strings.HasPrefix(name, prefix)
+		})
 	})
 }
 
 // NetworkdDirs are where systemd-networkd looks, in order of precedence.
 func NetworkdDirs() []string {
-	return []string{"/etc/systemd/network", "/run/systemd/network", "/usr/local/lib/systemd/network", "/usr/lib/systemd/network"}
+	return []string{"/etc/systemd/network", "/run/systemd/network", "/usr/local/lib/systemd/network",
+		"/usr/lib/systemd/network"}
 }

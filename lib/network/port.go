@@ -20,7 +20,8 @@ type Port struct {
 // ParsePort reads [PROTO:]HOST[:CONT] and [IP:]HOST:CONT[/PROTO].
 func ParsePort(s string) (Port, error) {
 	p := Port{Protocol: "tcp"}
-	wrong := fmt.Errorf("%q is not [PROTO:]HOST[:CONT] or [IP:]HOST:CONT[/PROTO], with tcp or udp and ports from 1 to 65535", s)
+	wrong := fmt.Errorf("%q is not [PROTO:]HOST[:CONT] or [IP:]HOST:CONT[/PROTO], with tcp or udp and ports "+
+		"from 1 to 65535", s)
 	rest, protocol, suffixed := strings.Cut(strings.ToLower(strings.TrimSpace(s)), "/")
 	if first, after, _ := strings.Cut(rest, ":"); !suffixed && (first == "tcp" || first == "udp") {
 		p.Protocol, rest = first, after
@@ -29,7 +30,8 @@ func ParsePort(s string) (Port, error) {
 	}
 	parts := strings.Split(rest, ":")
 	if n := len(parts); n > 2 {
-		address, err := netip.ParseAddr(strings.TrimSuffix(strings.TrimPrefix(strings.Join(parts[:n-2], ":"), "["), "]"))
+		address, err := netip.ParseAddr(strings.TrimSuffix(strings.TrimPrefix(strings.Join(parts[:n-2], ":"), "["),
+			"]"))
 		if err != nil || address.Zone() != "" {
 			return p, wrong
 		}
@@ -54,5 +56,6 @@ func (p Port) String() string {
 // Clashes reports whether two ports cannot both be listened on.
 func (p Port) Clashes(q Port) bool {
 	everywhere := func(a netip.Addr) bool { return !a.IsValid() || a.IsUnspecified() }
-	return p.Protocol == q.Protocol && p.Host == q.Host && (p.Address == q.Address || everywhere(p.Address) || everywhere(q.Address))
+	return p.Protocol == q.Protocol && p.Host == q.Host &&
+		(p.Address == q.Address || everywhere(p.Address) || everywhere(q.Address))
 }

@@ -46,7 +46,8 @@ func Find(ctx context.Context, h *host.Host, name string) (*Leader, error) {
 	l := &Leader{proc: proc, unit: "/sdme@" + name + ".service/", cgroups: h.Path("/sys/fs/cgroup")}
 	// Until nspawn has moved into the container, that process's root is the host's.
 	inUnit := strings.Contains(l.read("cgroup"), l.unit)
-	if comm := l.read("comm"); inUnit && comm != "" && !strings.HasPrefix(comm, "systemd-nspawn") && !strings.HasPrefix(comm, "(sd-") {
+	if comm := l.read("comm"); inUnit && comm != "" && !strings.HasPrefix(comm, "systemd-nspawn") &&
+		!strings.HasPrefix(comm, "(sd-") {
 		if _, err = fmt.Sscan(l.read("uid_map"), new(int), &l.RootID); err == nil {
 			l.Root, _ = tree.OpenRoot(l.Path("root")) // it has just ended
 		}

@@ -98,7 +98,8 @@ func (p *Place) openRootfs(ctx context.Context, store *container.Store, writable
 		err = catalog.CheckUnmounted(ctx, p.Rootfs)
 	}
 	if err == nil && writable && catalog.IsPacked(p.Rootfs) {
-		err = fault.Errorf("%q is packed, and so read-only", p.Rootfs).Hint("copy into a container that is made from it, and commit that")
+		err = fault.Errorf("%q is packed, and so read-only", p.Rootfs).
+			Hint("copy into a container that is made from it, and commit that")
 	}
 	if err == nil {
 		p.Root, err = catalog.Open(p.Rootfs)
@@ -113,9 +114,11 @@ func (p *Place) openRootfs(ctx context.Context, store *container.Store, writable
 // CheckWritable refuses a path of the host that is inside a layer. The path must contain no symlinks.
 func (p *Place) CheckWritable(real string) error {
 	datadir, _ := filepath.EvalSymlinks(p.datadir) // without a data directory, there are no layers
-	for dir, way := range map[string]string{"containers": "NAME:/path", "fs": "fs:NAME:/path", "images": "NAME:/oci/apps/APP/root/path"} {
+	for dir, way := range map[string]string{"containers": "NAME:/path", "fs": "fs:NAME:/path",
+		"images": "NAME:/oci/apps/APP/root/path"} {
 		if p.OnHost() && datadir != "" && tree.Within(real, filepath.Join(datadir, dir)) {
-			return fault.Errorf("%s is in a layer, which may be mounted", text.Printable(real)).Hint("write it as %s", way)
+			return fault.Errorf("%s is in a layer, which may be mounted", text.Printable(real)).
+				Hint("write it as %s", way)
 		}
 	}
 	return nil

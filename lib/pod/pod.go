@@ -72,7 +72,8 @@ type Pod struct {
 }
 
 func (p *Pod) fields() []state.Field {
-	return []state.Field{state.Int("CREATED", &p.Created), state.String("NET_MODE", &p.Mode), state.String("NET_ZONE", &p.Zone)}
+	return []state.Field{state.Int("CREATED", &p.Created), state.String("NET_MODE", &p.Mode),
+		state.String("NET_ZONE", &p.Zone)}
 }
 
 // Dir is a pod's directory in the data directory.
@@ -119,7 +120,8 @@ func (s Store) Get(pod string) (p *Pod, err error) {
 		err = p.Check()
 	}
 	if err != nil {
-		return nil, fault.Errorf("pod %q is broken: %w", pod, err).Hint("remove it, and make it again: sdme pod rm -f %s", pod)
+		return nil, fault.Errorf("pod %q is broken: %w", pod, err).
+			Hint("remove it, and make it again: sdme pod rm -f %s", pod)
 	}
 	return p, nil
 }

@@ -47,7 +47,8 @@ func (b *Bars) Add(label string, total int64) *Bar {
 	}
 	label = text.Printable(label)
 	bar, err := b.group.Add(max(total, 0), style.Build(),
-		mpb.PrependDecorators(decor.Name(label[max(0, len(label)-24):], decor.WCSyncSpaceR)), mpb.AppendDecorators(figures...))
+		mpb.PrependDecorators(decor.Name(label[max(0, len(label)-24):], decor.WCSyncSpaceR)),
+		mpb.AppendDecorators(figures...))
 	if err != nil {
 		return nil // the group is closed
 	}

@@ -35,12 +35,15 @@ func Native() Machine {
 	}
 	// Some clouds have a /dev/kvm without CPU support, which runs only kernels that are built for it.
 	cpus, _ := os.ReadFile("/proc/cpuinfo")
-	able := runtime.GOARCH != "amd64" || slices.ContainsFunc(strings.Fields(string(cpus)), func(flag string) bool { return flag == "vmx" || flag == "svm" })
+	able := runtime.GOARCH != "amd64" || slices.ContainsFunc(strings.Fields(string(cpus)), func(flag string) bool {
+		return flag == "vmx" || flag == "svm"
+	})
 	if able && unix.Access("/dev/kvm", unix.R_OK|unix.W_OK) == nil {
 		m.Flags = append(m.Flags, "-accel", "kvm", "-accel", "tcg", "-cpu", "max")
 	} else {
 		// These features make a real CPU faster, and an emulated one far slower.
-		m.Flags = append(m.Flags, "-accel", "tcg", "-cpu", cmp.Or(map[string]string{"amd64": "max,-erms,-fsrm,-la57"}[runtime.GOARCH], "max,pauth=off"))
+		m.Flags = append(m.Flags, "-accel", "tcg", "-cpu",
+			cmp.Or(map[string]string{"amd64": "max,-erms,-fsrm,-la57"}[runtime.GOARCH], "max,pauth=off"))
 	}
 	return m
 }
@@ -66,19 +69,24 @@ func FindKernel(path string) (Kernel, error) {
 		release := unix.ByteSliceToString(running.Release[:])
 		installed, _ := filepath.Glob("/boot/vmlinuz-*")
 		slices.SortFunc(installed, func(a, b string) int { return modified(b).Compare(modified(a)) })
-		candidates = append([]string{"/boot/vmlinuz-" + release, "/usr/lib/modules/" + release + "/vmlinuz"}, installed...)
+		candidates = append([]string{"/boot/vmlinuz-" + release, "/usr/lib/modules/" + release + "/vmlinuz"},
+			installed...)
 	}
 	real, err := filepath.EvalSymlinks(first(candidates...))
 	if err != nil || first(candidates...) == "" {
-		hint := "install the package linux-image-" + runtime.GOARCH + " (elsewhere: linux-image-generic, kernel-core or linux), or run: sdme config set vm_kernel PATH"
-		return Kernel{}, fault.Errorf("there is no kernel for the virtual machine at %s", candidates[0]).Hint("%s", hint)
+		hint := "install the package linux-image-" + runtime.GOARCH +
+			" (elsewhere: linux-image-generic, kernel-core or linux), or run: sdme config set vm_kernel PATH"
+		return Kernel{}, fault.Errorf("there is no kernel for the virtual machine at %s", candidates[0]).
+			Hint("%s", hint)
 	}
 	k, dir := Kernel{Path: real, Version: version(real)}, filepath.Dir(real)
-	if modules := first(dir+"/modules.dep", dir+"/../lib/modules/"+k.Version+"/modules.dep", "/lib/modules/"+k.Version+"/modules.dep"); modules != "" {
+	if modules := first(dir+"/modules.dep", dir+"/../lib/modules/"+k.Version+"/modules.dep",
+		"/lib/modules/"+k.Version+"/modules.dep"); modules != "" {
 		k.Modules = filepath.Dir(modules)
 	}
 	for _, dir := range []string{dir, "/boot"} {
-		k.Initrd = first(k.Initrd, dir+"/initrd.img-"+k.Version, dir+"/initramfs-"+k.Version+".img", dir+"/initrd-"+k.Version)
+		k.Initrd = first(k.Initrd, dir+"/initrd.img-"+k.Version, dir+"/initramfs-"+k.Version+".img",
+			dir+"/initrd-"+k.Version)
 	}
 	return k, nil
 }

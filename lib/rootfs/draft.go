@@ -87,7 +87,8 @@ func (d *Draft) Commit(ctx context.Context, root string, meta Meta) error {
 		return err
 	}
 	// After a crash from here on, a tree may have no record, but never the record of another tree.
-	if old, _ := d.catalog.Meta(d.name); old.Created != meta.Created || old.Digest != meta.Digest || old.ImageConfig != meta.ImageConfig {
+	if old, _ := d.catalog.Meta(d.name); old.Created != meta.Created || old.Digest != meta.Digest ||
+		old.ImageConfig != meta.ImageConfig {
 		if err := tree.RemoveAll(d.catalog.metaPath(d.name)); err != nil {
 			return err
 		}

@@ -20,9 +20,11 @@ func Squash(ctx context.Context, notes datadir.Notes, dir, file string, level in
 	if err != nil {
 		return err
 	}
-	cmd := exec.CommandContext(ctx, mksquashfs, dir, file, "-noappend", "-quiet", "-no-progress", "-no-recovery", "-exit-on-error",
+	cmd := exec.CommandContext(ctx, mksquashfs, dir, file, "-noappend", "-quiet", "-no-progress", "-no-recovery",
+		"-exit-on-error",
 		"-comp", "zstd", "-Xcompression-level", strconv.Itoa(level))
-	cmd.Env, cmd.SysProcAttr = []string{}, &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL} // SOURCE_DATE_EPOCH would change the files' times
+	// SOURCE_DATE_EPOCH would change the files' times.
+	cmd.Env, cmd.SysProcAttr = []string{}, &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	// It may print a line for each file of a hostile tree.
 	log := &text.Tail{Limit: 64 << 10}
 	cmd.Stdout, cmd.Stderr = log, log

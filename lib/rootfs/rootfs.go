@@ -59,9 +59,12 @@ func (s Catalog) CheckUnmounted(ctx context.Context, fs string) error {
 	if err := errors.Join(err1, err2); err != nil {
 		return err
 	}
-	running := slices.DeleteFunc(index.Of(usage.Rootfs, fs).Names(usage.Container), func(name string) bool { return !slices.Contains(up, name) })
+	running := slices.DeleteFunc(index.Of(usage.Rootfs, fs).Names(usage.Container), func(name string) bool {
+		return !slices.Contains(up, name)
+	})
 	if len(running) > 0 {
-		return fault.Errorf("%q is mounted under %s", fs, text.And(running)).Hint("first run: sdme stop %s", text.Shell(running...))
+		return fault.Errorf("%q is mounted under %s", fs, text.And(running)).
+			Hint("first run: sdme stop %s", text.Shell(running...))
 	}
 	return nil
 }
@@ -181,7 +184,8 @@ func (s Catalog) RemoveExact(ctx context.Context, fs datadir.Handle) error {
 // LockBase locks a root filesystem for apps to run on.
 func (s Catalog) LockBase(ctx context.Context, fs string) (*lock.Lock, error) {
 	if imported, _ := s.App(fs); imported != nil {
-		return nil, fault.Errorf("%q is an app, and cannot be the base of another", fs).Hint("choose a distribution; see: sdme fs ls")
+		return nil, fault.Errorf("%q is an app, and cannot be the base of another", fs).
+			Hint("choose a distribution; see: sdme fs ls")
 	}
 	return s.Lock(ctx, fs, lock.Shared)
 }

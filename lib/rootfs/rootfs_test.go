@@ -60,7 +60,9 @@ func TestRemovalAndReplacementRefuseTheSameUsers(t *testing.T) {
 }
 
 func TestOnlyARunningContainerBlocksAChangeInPlace(t *testing.T) {
-	env := &environment{dir: datadir.Dir(testkit.TempTree(t, map[string]string{"state/web": "NAME=web\nROOTFS=base\n"}))}
+	env := &environment{
+		dir: datadir.Dir(testkit.TempTree(t, map[string]string{"state/web": "NAME=web\nROOTFS=base\n"})),
+	}
 	testkit.Must(t, NewCatalog(env).CheckUnmounted(t.Context(), "base"))
 	env.running = []string{"web"}
 	testkit.Contains(t, NewCatalog(env).CheckUnmounted(t.Context(), "base"), "mounted under web")

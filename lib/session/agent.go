@@ -72,7 +72,8 @@ func startAgent(ctx context.Context, bus *systemd.Conn) {
 	set := systemd.Set
 	_ = bus.StartTransient(ctx, "sdme-agent.service", append(sessionProperties(),
 		set("Description", "sdme's agent for exec"),
-		set("ExecStartEx", []systemd.Command{{Path: "/proc/self/fd/0", Argv: []string{"sdme-agent", "commands"}, Flags: []string{"ignore-failure"}}}),
+		set("ExecStartEx", []systemd.Command{{Path: "/proc/self/fd/0", Argv: []string{"sdme-agent", "commands"},
+			Flags: []string{"ignore-failure"}}}),
 		set("StandardInputFileDescriptor", systemd.Descriptor(program.Fd())),
 		set("StandardOutput", "null"),
 		set("Delegate", true),

@@ -24,13 +24,18 @@ func runInApp(ctx context.Context, c *container.Container, cmd Command) (int, er
 	defer leader.Close()
 	agent, err := app.Dial(leader.Root, app.Socket(cmd.App))
 	if err != nil {
-		return 0, fault.Errorf("the app %s of %q is not running", cmd.App, c.Name).Hint("see why: sdme logs %s --oci %s", c.Name, cmd.App)
+		return 0, fault.Errorf("the app %s of %q is not running", cmd.App, c.Name).
+			Hint("see why: sdme logs %s --oci %s", c.Name, cmd.App)
 	}
 	defer agent.Close()
-	return call(ctx, agent, leader, cmd, app.Request{Argv: cmd.Argv, Env: cmd.environment(), User: cmd.User, Dir: cmd.Dir, TTY: cmd.TTY})
+	return call(ctx, agent, leader, cmd, app.Request{
+		Argv: cmd.Argv, Env: cmd.environment(), User: cmd.User, Dir: cmd.Dir, TTY: cmd.TTY,
+	})
 }
 
-func call(ctx context.Context, agent *app.Client, leader *pid1.Leader, cmd Command, request app.Request) (code int, err error) {
+func call(
+	ctx context.Context, agent *app.Client, leader *pid1.Leader, cmd Command, request app.Request,
+) (code int, err error) {
 	relay, err := cmd.relay(leader)
 	if err != nil {
 		return 0, err

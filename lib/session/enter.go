@@ -43,7 +43,9 @@ type entry struct {
 // enter runs the command without help from the container's systemd. A Go program has threads, so it
 // cannot join a user or time namespace. nsenter does that, and then runs a copy of this program, which
 // applies the leader's restrictions to itself.
-func (p *process) enter(ctx context.Context, store *container.Store, leader *pid1.Leader, relay *terminal.Relay, profile string) (int, error) {
+func (p *process) enter(
+	ctx context.Context, store *container.Store, leader *pid1.Leader, relay *terminal.Relay, profile string,
+) (int, error) {
 	a := p.account
 	if !a.local {
 		return 0, fault.Errorf("%q is not in the container's /etc/passwd", p.User).Hint("use --user root")
@@ -52,7 +54,8 @@ func (p *process) enter(ctx context.Context, store *container.Store, leader *pid
 	if err != nil {
 		return 0, pid1.ErrNotRunning
 	}
-	env := append([]string{"PATH=" + app.DefaultPath, "HOME=" + a.Home, "USER=" + a.Name, "LOGNAME=" + a.Name, "SHELL=" + a.Shell}, p.Env...)
+	env := append([]string{"PATH=" + app.DefaultPath, "HOME=" + a.Home, "USER=" + a.Name, "LOGNAME=" + a.Name,
+		"SHELL=" + a.Shell}, p.Env...)
 	settings, err := json.Marshal(entry{
 		Program: p.program, Dir: cmp.Or(p.Dir, a.Home), Argv: p.Argv, Env: app.Merge(env),
 		UID: a.Uid, GID: a.Gid, Groups: a.groups,
@@ -78,7 +81,8 @@ func (p *process) enter(ctx context.Context, store *container.Store, leader *pid
 
 	cmd := exec.CommandContext(ctx, nsenter)
 	cmd.Env, cmd.ExtraFiles = []string{}, []*os.File{self}
-	for flag, name := range map[string]string{"user": "user", "mount": "mnt", "pid": "pid", "net": "net", "ipc": "ipc", "uts": "uts", "cgroup": "cgroup", "time": "time"} {
+	for flag, name := range map[string]string{"user": "user", "mount": "mnt", "pid": "pid", "net": "net", "ipc": "ipc",
+		"uts": "uts", "cgroup": "cgroup", "time": "time"} {
 		ns, err := os.Open(leader.Path("ns/" + name))
 		if err != nil {
 			continue // this kernel has no such namespace
@@ -119,7 +123,8 @@ func sealedCopy(path string) (*os.File, error) {
 		_, err = io.Copy(memory, self)
 	}
 	if err == nil {
-		_, err = unix.FcntlInt(memory.Fd(), unix.F_ADD_SEALS, unix.F_SEAL_SEAL|unix.F_SEAL_SHRINK|unix.F_SEAL_GROW|unix.F_SEAL_WRITE)
+		_, err = unix.FcntlInt(memory.Fd(), unix.F_ADD_SEALS,
+			unix.F_SEAL_SEAL|unix.F_SEAL_SHRINK|unix.F_SEAL_GROW|unix.F_SEAL_WRITE)
 	}
 	if err != nil {
 		memory.Close()

@@ -31,7 +31,8 @@ func guard(leader *pid1.Leader, unit string) (dismiss func(), err error) {
 	defer self.Close()
 	// Its stdin is closed only when this process dies. A shell waits for that, which is much cheaper
 	// than starting this program, and only then runs this program to do the work.
-	cmd := exec.Command("/bin/sh", "-c", `read -r _; exec /proc/self/fd/4 "$@"`, "sdme-guard", guardStage, unit, strconv.Itoa(leader.RootID))
+	cmd := exec.Command("/bin/sh", "-c", `read -r _; exec /proc/self/fd/4 "$@"`, "sdme-guard", guardStage, unit,
+		strconv.Itoa(leader.RootID))
 	cmd.ExtraFiles, cmd.SysProcAttr = []*os.File{root, self}, &syscall.SysProcAttr{Setsid: true}
 	if _, err := cmd.StdinPipe(); err != nil {
 		return nil, err

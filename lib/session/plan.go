@@ -45,11 +45,13 @@ func plan(root *tree.Root, cmd Command) (*process, error) {
 	p.pam = cmd.Login && cmd.TTY && (root.Exists("/etc/pam.d/login") || root.Exists("/usr/lib/pam.d/login"))
 	p.Env = cmd.environment()
 	if p.Dir != "" && (!path.IsAbs(p.Dir) || !root.IsDir(p.Dir)) {
-		return nil, fault.Errorf("%s is not a directory in the container", text.Printable(p.Dir)).Hint("give an absolute path that exists there")
+		return nil, fault.Errorf("%s is not a directory in the container", text.Printable(p.Dir)).
+			Hint("give an absolute path that exists there")
 	}
 	for _, word := range append([]string{p.Dir, p.User}, p.Argv...) {
 		if !utf8.ValidString(word) {
-			return nil, fault.Errorf("%q is not UTF-8, which D-Bus requires", word).Hint("pass such bytes through stdin")
+			return nil, fault.Errorf("%q is not UTF-8, which D-Bus requires", word).
+				Hint("pass such bytes through stdin")
 		}
 	}
 	if len(p.Argv) == 0 {
@@ -100,12 +102,16 @@ func lookUpUser(root *tree.Root, name string) account {
 		data, _ := root.ReadFile(file, 64<<20) // without the file, no user is local
 		return bytes.NewReader(data)
 	}
-	users, _ := user.ParsePasswdFilter(read("/etc/passwd"), func(u user.User) bool { return u.Name == name || strconv.Itoa(u.Uid) == name })
+	users, _ := user.ParsePasswdFilter(read("/etc/passwd"), func(u user.User) bool {
+		return u.Name == name || strconv.Itoa(u.Uid) == name
+	})
 	if len(users) == 0 {
 		return account{User: user.User{Name: name}, local: name == "root"}
 	}
 	a := account{User: users[0], local: true, groups: []int{users[0].Gid}}
-	groups, _ := user.ParseGroupFilter(read("/etc/group"), func(g user.Group) bool { return slices.Contains(g.List, a.Name) })
+	groups, _ := user.ParseGroupFilter(read("/etc/group"), func(g user.Group) bool {
+		return slices.Contains(g.List, a.Name)
+	})
 	for _, group := range groups {
 		a.groups = append(a.groups, group.Gid)
 	}
@@ -125,13 +131,15 @@ func (p *process) whyNotExecuted(root *tree.Root) error {
 	if line, ok := bytes.CutPrefix(head, []byte("#!")); ok {
 		interpreter, _, _ := strings.Cut(strings.TrimLeft(string(line), " \t"), "\n")
 		if interpreter, _, _ = strings.Cut(interpreter, " "); !root.Exists(interpreter) {
-			return fault.Errorf("%s: its interpreter %s is not in the container", program, text.Printable(interpreter)).Code(fault.NotFound)
+			return fault.Errorf("%s: its interpreter %s is not in the container", program,
+				text.Printable(interpreter)).Code(fault.NotFound)
 		}
 	} else if !bytes.HasPrefix(head, []byte("\x7fELF")) {
 		return fault.Errorf("%s is neither a program nor a script with a #! line", program).Code(fault.NotExecutable)
 	}
 	a := p.account
-	if st, err := root.Stat(p.program); err == nil && a.local && a.Uid != 0 && st.Mode&0o001 == 0 && int(st.Uid) != a.Uid && !slices.Contains(a.groups, int(st.Gid)) {
+	if st, err := root.Stat(p.program); err == nil && a.local && a.Uid != 0 && st.Mode&0o001 == 0 &&
+		int(st.Uid) != a.Uid && !slices.Contains(a.groups, int(st.Gid)) {
 		return fault.Errorf("%s may not execute %s", a.Name, program).Code(fault.NotExecutable)
 	}
 	return nil

@@ -26,9 +26,12 @@ func TestCommandsAreLookedUpInTheContainer(t *testing.T) {
 		want    string
 	}{
 		{Command{}, "/bin/sh [-sh] uid 0 [0], agent true"},
-		{Command{User: "ann"}, "/opt/shell [-shell] uid 1000 [100 10], agent true: /opt/shell: its interpreter /bin/missing"},
-		{Command{User: "from-ldap", Argv: []string{"tool", ""}}, "/usr/bin/tool [tool ] uid 0 [], agent false: /usr/bin/tool is neither"},
-		{Command{Argv: []string{"shell"}, Env: []string{"PATH=/opt"}, TTY: true}, "/opt/shell [shell] uid 0 [0], agent false"},
+		{Command{User: "ann"}, "/opt/shell [-shell] uid 1000 [100 10], agent true: /opt/shell: its " +
+			"interpreter /bin/missing"},
+		{Command{User: "from-ldap", Argv: []string{"tool", ""}},
+			"/usr/bin/tool [tool ] uid 0 [], agent false: /usr/bin/tool is neither"},
+		{Command{Argv: []string{"shell"}, Env: []string{"PATH=/opt"}, TTY: true},
+			"/opt/shell [shell] uid 0 [0], agent false"},
 		{Command{Argv: []string{"ls"}}, "not found"},
 		{Command{Dir: "/usr/share"}, "is not a directory in the container"},
 		{Command{Argv: []string{"tool", "\xff"}}, "is not UTF-8"},
@@ -38,7 +41,8 @@ func TestCommandsAreLookedUpInTheContainer(t *testing.T) {
 			testkit.Contains(t, err, c.want)
 			continue
 		}
-		got := fmt.Sprintf("%s %v uid %d %v, agent %v: %v", p.program, p.Argv, p.account.Uid, p.account.groups, p.canUseAgent(), p.whyNotExecuted(root))
+		got := fmt.Sprintf("%s %v uid %d %v, agent %v: %v", p.program, p.Argv, p.account.Uid, p.account.groups,
+			p.canUseAgent(), p.whyNotExecuted(root))
 		testkit.Contains(t, got, c.want)
 	}
 }

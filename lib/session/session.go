@@ -55,7 +55,8 @@ func Run(ctx context.Context, store *container.Store, c *container.Container, cm
 	if bus != nil {
 		defer bus.Close()
 	} else if !cmd.Login || ctx.Err() != nil {
-		return 0, fault.Errorf("the bus of %q does not answer: %w", c.Name, err).Hint("join gets in without it: sdme join %s", c.Name)
+		return 0, fault.Errorf("the bus of %q does not answer: %w", c.Name, err).
+			Hint("join gets in without it: sdme join %s", c.Name)
 	}
 	p, err := plan(leader.Root, cmd)
 	if err != nil {
@@ -67,7 +68,8 @@ func Run(ctx context.Context, store *container.Store, c *container.Container, cm
 	}
 	var code int
 	if bus == nil {
-		store.Notes.Warnf("the bus of %q does not answer, so this enters its namespaces directly: same cgroup and capabilities, but no login session or system call filter", c.Name)
+		store.Notes.Warnf("the bus of %q does not answer, so this enters its namespaces directly: same cgroup and "+
+			"capabilities, but no login session or system call filter", c.Name)
 		code, err = p.enter(ctx, store, leader, relay, c.AppArmorProfile)
 	} else {
 		code, err = p.runUnit(ctx, leader, bus, relay)
@@ -83,12 +85,14 @@ func Run(ctx context.Context, store *container.Store, c *container.Container, cm
 
 // connect connects to the container's bus, and waits for it while the container boots. If it returns a
 // leader but no bus, the error says what is wrong with the bus.
-func connect(ctx context.Context, store *container.Store, c *container.Container, giveUpEarly bool) (*pid1.Leader, *systemd.Conn, error) {
-	timeout, answerWithin := store.Config.BootTimeout, 25*time.Second
+func connect(
+	ctx context.Context, store *container.Store, c *container.Container, giveUpEarly bool,
+) (*pid1.Leader, *systemd.Conn, error) {
+	bootTimeout, answerWithin := store.Config.BootTimeout, 25*time.Second
 	if giveUpEarly {
-		timeout, answerWithin = 5*time.Second, 5*time.Second
+		bootTimeout, answerWithin = 5*time.Second, 5*time.Second
 	}
-	for deadline := time.Now().Add(timeout); ; time.Sleep(10 * time.Millisecond) {
+	for deadline := time.Now().Add(bootTimeout); ; time.Sleep(10 * time.Millisecond) {
 		leader, err := c.Leader(ctx)
 		if err == nil {
 			var bus *systemd.Conn
@@ -96,7 +100,8 @@ func connect(ctx context.Context, store *container.Store, c *container.Container
 				return leader, bus, nil
 			}
 		}
-		if status, _ := c.Status(ctx); status != container.Starting || c.CheckCurrent() != nil || time.Now().After(deadline) {
+		if status, _ := c.Status(ctx); status != container.Starting || c.CheckCurrent() != nil ||
+			time.Now().After(deadline) {
 			return leader, nil, err
 		}
 		if leader != nil {

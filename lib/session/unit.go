@@ -26,7 +26,9 @@ const (
 
 // runUnit runs the command as a transient unit of the container's systemd, which confines it exactly
 // like its services.
-func (p *process) runUnit(ctx context.Context, leader *pid1.Leader, bus *systemd.Conn, relay *terminal.Relay) (int, error) {
+func (p *process) runUnit(
+	ctx context.Context, leader *pid1.Leader, bus *systemd.Conn, relay *terminal.Relay,
+) (int, error) {
 	unit := "sdme-exec-" + name.Random() + ".service"
 	dismiss, err := guard(leader, unit)
 	if err != nil {
@@ -77,7 +79,9 @@ func end(ctx context.Context, bus *systemd.Conn, watch *systemd.Watch, unit stri
 		return err
 	}
 	if signal != fault.Signal(syscall.SIGINT) ||
-		wait(app.GraceToEnd, func(ctx context.Context) error { return bus.Kill(ctx, unit, "all", syscall.SIGINT) }) != nil {
+		wait(app.GraceToEnd, func(ctx context.Context) error {
+			return bus.Kill(ctx, unit, "all", syscall.SIGINT)
+		}) != nil {
 		_ = wait(2*app.GraceToEnd, watch.Stop) // nothing more can be done if the container does not answer
 	}
 }
@@ -104,7 +108,8 @@ func (p *process) properties(relay *terminal.Relay) []systemd.Property {
 	properties := append(sessionProperties(),
 		set("Description", "sdme session"),
 		// Whatever its exit status, the unit does not fail and degrade the container.
-		set("ExecStartEx", []systemd.Command{{Path: p.program, Argv: p.Argv, Flags: []string{"ignore-failure", "no-env-expand"}}}),
+		set("ExecStartEx", []systemd.Command{{Path: p.program, Argv: p.Argv,
+			Flags: []string{"ignore-failure", "no-env-expand"}}}),
 		set("SendSIGHUP", p.TTY),
 		set("User", p.account.Name),
 		set("Group", p.group),
@@ -113,7 +118,8 @@ func (p *process) properties(relay *terminal.Relay) []systemd.Property {
 	)
 	// A terminal that is given as stdin becomes the controlling one.
 	for i, stream := range []string{"Input", "Output", "Error"} {
-		properties = append(properties, set("Standard"+stream+"FileDescriptor", systemd.Descriptor(relay.Files[i].Fd())))
+		properties = append(properties,
+			set("Standard"+stream+"FileDescriptor", systemd.Descriptor(relay.Files[i].Fd())))
 	}
 	if p.pam {
 		properties = append(properties, set("PAMName", "login"))

@@ -3,7 +3,8 @@ package size
 import "testing"
 
 func TestParse(t *testing.T) {
-	for s, want := range map[string]Bytes{"0": 0, "100": 100, "512M": 512 * MiB, "1.5g": 1536 * MiB, "2GiB": 2 * GiB, " 3 kb ": 3 * KiB, "1Ti": TiB} {
+	for s, want := range map[string]Bytes{"0": 0, "100": 100, "512M": 512 * MiB, "1.5g": 1536 * MiB, "2GiB": 2 * GiB,
+		" 3 kb ": 3 * KiB, "1Ti": TiB} {
 		got, err := Parse(s)
 		if again, _ := Parse(got.String()); err != nil || got != want || again != want {
 			t.Errorf("%q: got %v, %v", s, got, err)

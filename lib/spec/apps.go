@@ -46,9 +46,12 @@ type Apps struct {
 func (a *Apps) fields() []state.Field {
 	return []state.Field{
 		state.String("OCI_APP", &a.App), state.String("OCI_BASE", &a.AppBase), state.String("OCI_POD", &a.AppPod),
-		state.Bool("KUBE", &a.Kube), state.Strings("KUBE_CONTAINERS", ',', &a.KubeApps), state.Strings("KUBE_IMAGES", ',', &a.KubeImages),
-		state.String("KUBE_YAML_HASH", &a.KubeHash), state.Strings("KUBE_USES", ',', &a.KubeUses), state.Bool("HAS_PROBES", &a.HasProbes),
-		state.Strings("ALIASES", ',', &a.Aliases), state.Strings("TMPFS_VOLUMES", ',', &a.Tmpfs), state.Int("STOP_GRACE", &a.Grace),
+		state.Bool("KUBE", &a.Kube), state.Strings("KUBE_CONTAINERS", ',', &a.KubeApps),
+		state.Strings("KUBE_IMAGES", ',', &a.KubeImages),
+		state.String("KUBE_YAML_HASH", &a.KubeHash), state.Strings("KUBE_USES", ',', &a.KubeUses),
+		state.Bool("HAS_PROBES", &a.HasProbes),
+		state.Strings("ALIASES", ',', &a.Aliases), state.Strings("TMPFS_VOLUMES", ',', &a.Tmpfs),
+		state.Int("STOP_GRACE", &a.Grace),
 	}
 }
 
@@ -90,7 +93,8 @@ func (s *Spec) StopGrace() time.Duration { return time.Duration(s.Grace) * time.
 // PlaceApp returns an app with the capabilities, network and read-only root that follow from its
 // container.
 func (s *Spec) PlaceApp(a app.App) app.App {
-	a.Capabilities = caps.Without(append(caps.Without(s.AddCaps, a.Capabilities, a.Dropped), a.Capabilities...), s.DropCaps)
+	a.Capabilities = caps.Without(append(caps.Without(s.AddCaps, a.Capabilities, a.Dropped), a.Capabilities...),
+		s.DropCaps)
 	a.InPod = s.AppLeavesPod()
 	a.OwnNetwork, a.Linked = s.Private || s.Pod != "" || a.InPod, s.HasLink()
 	if s.ReadOnly && !a.ReadOnly {

@@ -40,7 +40,8 @@ func (n *Network) normalize() (err error) {
 	case n.Bridge != "" && n.Zone != "":
 		return errors.New("a container is on a bridge or in a zone, not both")
 	case n.Pod != "" && n.HasLink():
-		return fault.Errorf("a container in a pod has the pod's interfaces, and none of its own").Hint("connect the pod: sdme pod net attach %s veth", n.Pod)
+		return fault.Errorf("a container in a pod has the pod's interfaces, and none of its own").
+			Hint("connect the pod: sdme pod net attach %s veth", n.Pod)
 	case n.Pod != "":
 		err = name.Check("pod", n.Pod)
 	case n.Bridge != "":
@@ -57,7 +58,9 @@ func (n *Network) normalize() (err error) {
 // TranslatedPorts returns the ports that nspawn also forwards with NAT rules, which preserve the
 // client's address. NAT cannot serve 127.0.0.1, a single address, or the user's own bridge.
 func (n *Network) TranslatedPorts() []network.Port {
-	return slices.DeleteFunc(slices.Clone(n.Ports), func(p network.Port) bool { return p.Address.IsValid() || !n.NeedsNetworkd() })
+	return slices.DeleteFunc(slices.Clone(n.Ports), func(p network.Port) bool {
+		return p.Address.IsValid() || !n.NeedsNetworkd()
+	})
 }
 
 // PodNames returns the pods that the container and its app are in.

@@ -53,7 +53,8 @@ func (s *Security) normalize() (err error) {
 	}
 	const word = "abcdefghijklmnopqrstuvwxyz0123456789_-"
 	s.SyscallFilter, err = normalize(s.SyscallFilter, func(filter string) (string, error) {
-		if call := strings.TrimPrefix(strings.TrimPrefix(filter, "~"), "@"); call == "" || strings.Trim(call, word) != "" {
+		if call := strings.TrimPrefix(strings.TrimPrefix(filter, "~"), "@"); call == "" ||
+			strings.Trim(call, word) != "" {
 			return "", fmt.Errorf("%q is not a system call or @group, with ~ in front to deny it", filter)
 		}
 		return filter, nil
@@ -95,7 +96,8 @@ var dhcpCaps = []string{"CAP_NET_ADMIN", "CAP_NET_BIND_SERVICE", "CAP_NET_RAW"}
 func (s *Spec) CheckDHCP() error {
 	for _, name := range s.ContainerDrops() {
 		if s.NeedsNetworkd() && slices.Contains(dhcpCaps, name) {
-			return fault.Usagef("without %s, the container cannot get an address by DHCP", name).Hint("keep it, or put the container in a pod that has the veth: --pod POD")
+			return fault.Usagef("without %s, the container cannot get an address by DHCP", name).
+				Hint("keep it, or put the container in a pod that has the veth: --pod POD")
 		}
 	}
 	return nil

@@ -62,7 +62,8 @@ func (f File) checkKnown(fields []Field) error {
 	}
 	for _, key := range slices.Sorted(maps.Keys(f)) {
 		if key != "FORMAT" && !slices.ContainsFunc(fields, func(field Field) bool { return field.key == key }) {
-			return fault.Errorf("FORMAT=%d was %w; %s does not know its key %s", f.format(), ErrNewer, toolset.Version, key).
+			return fault.Errorf("FORMAT=%d was %w; %s does not know its key %s", f.format(), ErrNewer, toolset.Version,
+				key).
 				Hint("upgrade the sdme tools")
 		}
 	}

@@ -11,7 +11,8 @@ import (
 )
 
 func TestAnyBytesSurvive(t *testing.T) {
-	anything := rapid.Map(rapid.SliceOfN(rapid.OneOf(rapid.Byte(), rapid.SampledFrom([]byte("\\x20|,= \n\r#"))), 1, 20), func(b []byte) string { return string(b) })
+	anything := rapid.Map(rapid.SliceOfN(rapid.OneOf(rapid.Byte(), rapid.SampledFrom([]byte("\\x20|,= \n\r#"))), 1, 20),
+		func(b []byte) string { return string(b) })
 	rapid.Check(t, func(t *rapid.T) {
 		one, many := anything.Draw(t, "one"), rapid.SliceOfN(anything, 1, 4).Draw(t, "many")
 		f := File{}

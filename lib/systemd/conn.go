@@ -102,13 +102,15 @@ func (c *Conn) Reload(ctx context.Context) error { return c.call(ctx, "Reload").
 // ForgetMachine takes a machine off systemd-machined's list.
 func (c *Conn) ForgetMachine(ctx context.Context, name string) error {
 	const machined = "org.freedesktop.machine1"
-	return unlessGone(c.bus.Object(machined, "/org/freedesktop/machine1").CallWithContext(ctx, machined+".Manager.UnregisterMachine", 0, name).Err)
+	return unlessGone(c.bus.Object(machined, "/org/freedesktop/machine1").CallWithContext(ctx,
+		machined+".Manager.UnregisterMachine", 0, name).Err)
 }
 
 // ReconfigureLink tells systemd-networkd to configure an interface again.
 func (c *Conn) ReconfigureLink(ctx context.Context, index int) error {
 	const networkd = "org.freedesktop.network1"
-	return c.bus.Object(networkd, "/org/freedesktop/network1").CallWithContext(ctx, networkd+".Manager.ReconfigureLink", dbus.FlagNoAutoStart, int32(index)).Err
+	return c.bus.Object(networkd, "/org/freedesktop/network1").CallWithContext(ctx, networkd+".Manager.ReconfigureLink",
+		dbus.FlagNoAutoStart, int32(index)).Err
 }
 
 // unitPath returns a unit's object path on the bus. Accessing that path loads the unit.

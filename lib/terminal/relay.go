@@ -121,7 +121,8 @@ func (r *Relay) Start() error {
 		if err != nil {
 			return err
 		}
-		r.undo = append(r.undo, func() { _ = term.Restore(0, before) }) // a terminal that has hung up needs no restoring
+		// A terminal that has hung up needs no restoring.
+		r.undo = append(r.undo, func() { _ = term.Restore(0, before) })
 	}
 	go r.feed()
 	for from, to := range r.outputs {
@@ -132,7 +133,8 @@ func (r *Relay) Start() error {
 
 func (r *Relay) feed() {
 	if r.streams.In != nil {
-		_, _ = io.Copy(struct{ io.Writer }{r.input}, struct{ io.Reader }{r.streams.In}) // the command need not read it all
+		// The command need not read it all.
+		_, _ = io.Copy(struct{ io.Writer }{r.input}, struct{ io.Reader }{r.streams.In})
 	}
 	if !r.tty {
 		r.input.Close()

@@ -56,7 +56,8 @@ func openPTY(root *tree.Root, owner int) (*pty, error) {
 	}
 	p := &pty{master: os.NewFile(uintptr(master), "ptmx")}
 	err = unix.IoctlSetPointerInt(master, unix.TIOCSPTLCK, 0)
-	slave, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(master), unix.TIOCGPTPEER, unix.O_RDWR|unix.O_NOCTTY|unix.O_CLOEXEC)
+	slave, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(master), unix.TIOCGPTPEER,
+		unix.O_RDWR|unix.O_NOCTTY|unix.O_CLOEXEC)
 	if err == nil && errno != 0 {
 		err = errno
 	}

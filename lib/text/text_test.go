@@ -22,7 +22,8 @@ func TestDecode(t *testing.T) {
 }
 
 func TestNearest(t *testing.T) {
-	for word, want := range map[string]string{"sotp": "stop", "satrt": "start", "Stop": "stop", "rest": "restart", "x": "", "banana": ""} {
+	for word, want := range map[string]string{"sotp": "stop", "satrt": "start", "Stop": "stop", "rest": "restart",
+		"x": "", "banana": ""} {
 		if got := Nearest(word, []string{"start", "stop", "restart", "ps"}); got != want {
 			t.Errorf("%q: got %q, want %q", word, got, want)
 		}

@@ -14,7 +14,8 @@ const (
 
 // Roff escapes text for a man page.
 func Roff(text string) string {
-	return `\&` + strings.NewReplacer(`\`, `\e`, "-", `\-`, "'", `\(aq`, "~", `\(ti`, "\n", "\n\\&").Replace(strings.TrimSpace(text))
+	return `\&` + strings.NewReplacer(`\`, `\e`, "-", `\-`, "'", `\(aq`, "~", `\(ti`, "\n",
+		"\n\\&").Replace(strings.TrimSpace(text))
 }
 
 // ManHeader starts a man page.

@@ -74,7 +74,8 @@ var packages = map[string]string{
 }
 
 // core lists the tools of sdme-core.
-const core = " agent config cp create disable doctor enable exec host join logs mount new prune ps restart rm set start stop "
+const core = " agent config cp create disable doctor enable exec host join logs mount new prune ps restart rm " +
+	"set start stop "
 
 // Package names the package that has a tool, or is empty if the tool is not one of sdme's own.
 func Package(verb string) string {
@@ -94,7 +95,8 @@ func HowToInstall(verb string) string {
 // Answer prints the version, the help or an empty summary if args ask for one, and reports whether
 // they did. It is for the helpers that run inside containers, and do not use package cli.
 func Answer(args []string, help string) bool {
-	answer, asked := map[string]string{"--version": "sdme " + Version + "\n", SummaryFlag: "\n", "--help": help, "-h": help}[strings.Join(args, " ")]
+	answer, asked := map[string]string{"--version": "sdme " + Version + "\n", SummaryFlag: "\n", "--help": help,
+		"-h": help}[strings.Join(args, " ")]
 	os.Stdout.WriteString(answer) //nolint:errcheck // there is nobody to tell
 	return asked
 }

@@ -63,7 +63,8 @@ func (d *disk) hasRoom(bytes int64) bool {
 		return true
 	}
 	block := uint64(max(fs.Bsize, 1))
-	return fs.Bavail >= uint64(bytes)/block+min(keepFree/block, fs.Blocks/50) && fs.Ffree >= min(keepFree/blockSize, fs.Files/50)
+	return fs.Bavail >= uint64(bytes)/block+min(keepFree/block, fs.Blocks/50) &&
+		fs.Ffree >= min(keepFree/blockSize, fs.Files/50)
 }
 
 // count checks for free space at intervals. Even an empty file uses an inode.
@@ -189,7 +190,8 @@ func Extents(f *os.File, e *Entry) iter.Seq2[int64, int64] {
 			if e.Sparse {
 				if data, err := unix.Seek(int(f.Fd()), at, unix.SEEK_DATA); err == unix.ENXIO || data >= e.Size {
 					return
-				} else if hole, err2 := unix.Seek(int(f.Fd()), data, unix.SEEK_HOLE); err == nil && err2 == nil && hole > data {
+				} else if hole, err2 := unix.Seek(int(f.Fd()), data, unix.SEEK_HOLE); err == nil && err2 == nil &&
+					hole > data {
 					start, end = data, min(hole, e.Size)
 				}
 			}

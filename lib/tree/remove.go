@@ -46,7 +46,9 @@ func removeEntry(dir int, name string, top, depth int) error {
 	case err != unix.EISDIR:
 	case depth >= maxOpenDepth:
 		// A directory that is too deep is moved to the top, where a later pass removes it.
-		err = despiteImmutable(dir, name, true, func() error { return unix.Renameat(dir, name, top, "deep-"+fmt.Sprint(rand.Uint64())) })
+		err = despiteImmutable(dir, name, true, func() error {
+			return unix.Renameat(dir, name, top, "deep-"+fmt.Sprint(rand.Uint64()))
+		})
 	default:
 		for err = unlink(unix.AT_REMOVEDIR); err == unix.ENOTEMPTY; err = unlink(unix.AT_REMOVEDIR) {
 			if err := empty(dir, name, top, depth); err != nil {

@@ -48,8 +48,10 @@ func TestReadFileRefusesWhatCouldBlockOrFillMemory(t *testing.T) {
 }
 
 func TestWalkAndWriteCopyATreeExactly(t *testing.T) {
-	from, to := testkit.TempTree(t, map[string]string{"a/b": "text", "a/link": "-> /nowhere", "empty/": ""}), t.TempDir()
-	testkit.Must(t, errors.Join(os.Link(from+"/a/b", from+"/twin"), os.Truncate(from+"/a/b", 1<<20), os.Chmod(from+"/a", 0o750)))
+	from, to := testkit.TempTree(t, map[string]string{"a/b": "text", "a/link": "-> /nowhere", "empty/": ""}),
+		t.TempDir()
+	testkit.Must(t, errors.Join(os.Link(from+"/a/b", from+"/twin"), os.Truncate(from+"/a/b", 1<<20),
+		os.Chmod(from+"/a", 0o750)))
 	_, err := Fill(to, func(sink Sink) error { return Walker{}.Walk(t.Context(), openTree(t, from), "/", "/", sink) })
 	testkit.Must(t, err)
 	testkit.Same(t, testkit.Snapshot(t, to), testkit.Snapshot(t, from))
@@ -68,7 +70,8 @@ func TestAtomicReplacementKeepsTheOldFileAfterAFailure(t *testing.T) {
 
 func TestRemoveAllFollowsNoSymlinkAtAnyDepth(t *testing.T) {
 	outside := testkit.TempTree(t, map[string]string{"kept": "x"})
-	dir := testkit.TempTree(t, map[string]string{"top/" + strings.Repeat("d/", 2*maxOpenDepth) + "link": "-> " + outside})
+	dir := testkit.TempTree(t,
+		map[string]string{"top/" + strings.Repeat("d/", 2*maxOpenDepth) + "link": "-> " + outside})
 	testkit.Must(t, RemoveAll(dir+"/top"))
 	testkit.Equal(t, Identify(dir+"/top"), "")
 	testkit.Equal(t, testkit.Content(outside+"/kept"), "x")

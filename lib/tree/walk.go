@@ -116,7 +116,9 @@ func describe(handle int, e *Entry) (f *os.File, err error) {
 		}
 		// The /proc path of an O_PATH descriptor refers to a symlink itself, and not to its target.
 		if self := fdPath(handle); err == nil {
-			e.Xattrs, err = readXattrs(self, func(buf []byte) (int, error) { return unix.Listxattr(self, buf) }, unix.Getxattr)
+			e.Xattrs, err = readXattrs(self, func(buf []byte) (int, error) {
+				return unix.Listxattr(self, buf)
+			}, unix.Getxattr)
 		}
 		return nil, pathError("read", e.Path, err)
 	}
@@ -156,7 +158,8 @@ func (r *Root) Entry(name string) (*Entry, error) {
 func isVirtual(fd int) bool {
 	var st unix.Statfs_t
 	return unix.Fstatfs(fd, &st) == nil && slices.Contains([]uint32{
-		unix.PROC_SUPER_MAGIC, unix.SYSFS_MAGIC, unix.CGROUP2_SUPER_MAGIC, unix.CGROUP_SUPER_MAGIC, unix.DEVPTS_SUPER_MAGIC,
+		unix.PROC_SUPER_MAGIC, unix.SYSFS_MAGIC, unix.CGROUP2_SUPER_MAGIC, unix.CGROUP_SUPER_MAGIC,
+		unix.DEVPTS_SUPER_MAGIC,
 	}, uint32(st.Type))
 }
 

@@ -255,7 +255,8 @@ func (w *Writer) isLinked(e *Entry, base string) bool {
 	}
 	var ours unix.Stat_t
 	theirs, err := w.root.Lstat(path.Clean("/" + e.LinkTo))
-	return err == nil && unix.Fstatat(w.dir, base, &ours, unix.AT_SYMLINK_NOFOLLOW) == nil && ours.Dev == theirs.Dev && ours.Ino == theirs.Ino
+	return err == nil && unix.Fstatat(w.dir, base, &ours, unix.AT_SYMLINK_NOFOLLOW) == nil && ours.Dev == theirs.Dev &&
+		ours.Ino == theirs.Ino
 }
 
 // setAttributes sets the owner, mode, attributes and time of an open file, or of an O_PATH descriptor.

@@ -28,7 +28,9 @@ func openXattrs(fd int) (map[string]string, error) {
 	return readXattrs(fdPath(fd), func(buf []byte) (int, error) { return unix.Flistxattr(fd, buf) }, unix.Getxattr)
 }
 
-func readXattrs(path string, list func([]byte) (int, error), get func(path, name string, buf []byte) (int, error)) (map[string]string, error) {
+func readXattrs(
+	path string, list func([]byte) (int, error), get func(path, name string, buf []byte) (int, error),
+) (map[string]string, error) {
 	names, err := sized(list)
 	if err == unix.ENOTSUP || (err == nil && names == "") {
 		return nil, nil

@@ -88,7 +88,8 @@ func Scan(dir datadir.Dir, appBases map[string]string) (*Index, error) {
 	vms, err4 := name.InDirectory(dir.VM(""))
 	for _, vm := range vms {
 		content, _ := text.ReadFile(filepath.Join(dir.VM(vm), "state")) // unreadable counts as empty
-		if x.add(User{Kind: VM, Name: vm}, Rootfs, state.Salvage(content, "ROOTFS", ',')) == 0 && datadir.Exists(dir.VM(vm)) {
+		if x.add(User{Kind: VM, Name: vm}, Rootfs, state.Salvage(content, "ROOTFS", ',')) == 0 &&
+			datadir.Exists(dir.VM(vm)) {
 			x.addUnknown(User{Kind: VM, Name: vm}, Rootfs)
 		}
 	}
@@ -153,7 +154,9 @@ func (x *Index) Of(kind Kind, name string) Users {
 			}
 		}
 	}
-	slices.SortFunc(users, func(a, b User) int { return strings.Compare(a.Name+" "+string(a.Kind), b.Name+" "+string(b.Kind)) })
+	slices.SortFunc(users, func(a, b User) int {
+		return strings.Compare(a.Name+" "+string(a.Kind), b.Name+" "+string(b.Kind))
+	})
 	return append(slices.Compact(users), x.unknown[kind]...)
 }
 
@@ -183,7 +186,8 @@ func (users Users) Refusal(kind Kind, name string) error {
 		if len(names) == 1 {
 			pronoun = "it"
 		}
-		return fault.Errorf("%s %s", is, text.And(names)).Hint("remove %s first: sdme rm %s", pronoun, text.Shell(names...))
+		return fault.Errorf("%s %s", is, text.And(names)).
+			Hint("remove %s first: sdme rm %s", pronoun, text.Shell(names...))
 	}
 	if names := users.Names(Replaced); len(names) > 0 {
 		return fault.Errorf("%s the old version of %s, which kube apply has set aside", is, text.And(names)).

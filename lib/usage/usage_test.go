@@ -15,7 +15,8 @@ func TestWhatDependsOnWhat(t *testing.T) {
 		"link":                        "-> volumes",
 		"volumes/claim/sub/":          "",
 	})
-	testkit.WriteTree(t, dir, map[string]string{"state/db": "NAME=db\nBINDS=/a\\x5c:b:/x:ro|" + dir + "/link/claim/sub:/data:rw\n"})
+	testkit.WriteTree(t, dir,
+		map[string]string{"state/db": "NAME=db\nBINDS=/a\\x5c:b:/x:ro|" + dir + "/link/claim/sub:/data:rw\n"})
 	index, err := Scan(datadir.Dir(dir), map[string]string{"app": "debian"})
 	testkit.Must(t, err)
 	for thing, want := range map[thing]string{

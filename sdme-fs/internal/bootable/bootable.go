@@ -26,7 +26,8 @@ var installers = map[string][]string{
 		"apt-get clean",
 	},
 	"fedora": {
-		`dnf=$(command -v dnf || command -v microdnf || command -v yum) && $dnf install -y systemd systemd-pam dbus util-linux pam && ` +
+		`dnf=$(command -v dnf || command -v microdnf || command -v yum) && $dnf install -y systemd systemd-pam dbus ` +
+			`util-linux pam && ` +
 			`{ $dnf install -y systemd-networkd systemd-resolved || true; } && $dnf clean all`,
 	},
 	"arch": {"pacman -Syu --noconfirm --needed systemd systemd-sysvcompat dbus util-linux pam"},
@@ -66,7 +67,8 @@ func Make(ctx context.Context, env *cli.Env, dir, policy string) (installed bool
 	}
 	defer root.Close()
 	if !slices.ContainsFunc([]string{"/usr", "/bin", "/sbin", "/nix"}, root.Exists) {
-		return false, fault.Errorf("this is not a root filesystem: it has no /usr or /bin").Hint("import a distribution's root, or an image of one; for an app, add --oci-mode app")
+		return false, fault.Errorf("this is not a root filesystem: it has no /usr or /bin").
+			Hint("import a distribution's root, or an image of one; for an app, add --oci-mode app")
 	}
 	lacks := missing(root)
 	if essential(lacks) || len(lacks) > 0 && policy == "yes" {
@@ -77,7 +79,8 @@ func Make(ctx context.Context, env *cli.Env, dir, policy string) (installed bool
 	}
 	if essential(lacks) {
 		return false, fault.Errorf("the tree still has no %s", text.And(lacks)).
-			Hint("set the commands that add that: sdme config set distros.%s.import_prehook COMMAND", distro.Read(dir).Family())
+			Hint("set the commands that add that: sdme config set distros.%s.import_prehook COMMAND",
+				distro.Read(dir).Family())
 	} else if len(lacks) > 0 {
 		env.Warnf("the tree has no %s, so shells in it get no login session; --install-packages yes adds it", login)
 	}
@@ -96,7 +99,9 @@ func install(ctx context.Context, env *cli.Env, dir, policy string, lacks []stri
 		return nil
 	case len(commands) == 0:
 		return fault.Errorf("%s, so it cannot boot, and sdme knows no way to add that", problem).
-			Hint("run it as an app (--oci-mode app), use a distribution that has systemd (Debian, Ubuntu, Fedora, Arch, openSUSE), or set the commands that add it: sdme config set distros.%s.import_prehook COMMAND", release.Family())
+			Hint("run it as an app (--oci-mode app), use a distribution that has systemd (Debian, Ubuntu, Fedora, "+
+				"Arch, openSUSE), or set the commands that add it: sdme config set distros.%s.import_prehook COMMAND",
+				release.Family())
 	case policy == "no":
 		return fault.Errorf("%s, so it cannot boot", problem).Hint("let sdme add that: --install-packages yes")
 	case policy != "yes":
@@ -111,8 +116,10 @@ func install(ctx context.Context, env *cli.Env, dir, policy string, lacks []stri
 // adapt undoes the settings of an application image or a VM image that would break the boot of a
 // container.
 func adapt(root *tree.Root) (err error) {
-	for unit := range strings.FieldsSeq("systemd-logind.service systemd-resolved.service systemd-networkd.service systemd-networkd.socket " +
-		"systemd-journald.service systemd-user-sessions.service dbus.service dbus.socket dbus-org.freedesktop.login1.service") {
+	for unit := range strings.FieldsSeq("systemd-logind.service systemd-resolved.service systemd-networkd.service " +
+		"systemd-networkd.socket " +
+		"systemd-journald.service systemd-user-sessions.service dbus.service dbus.socket " +
+		"dbus-org.freedesktop.login1.service") {
 		if target, _ := root.Readlink("/etc/systemd/system/" + unit); target == os.DevNull {
 			err = errors.Join(err, root.RemoveAll("/etc/systemd/system/"+unit))
 		}
@@ -122,7 +129,9 @@ func adapt(root *tree.Root) (err error) {
 		err = errors.Join(err, root.WriteFile("/etc/cloud/cloud-init.disabled", nil, 0o644))
 	}
 	return errors.Join(err,
-		commentOut(root, "/etc/fstab", func(f []string) bool { return disk.IsDevice(f[0]) || len(f) > 2 && f[2] == "swap" }),
+		commentOut(root, "/etc/fstab", func(f []string) bool {
+			return disk.IsDevice(f[0]) || len(f) > 2 && f[2] == "swap"
+		}),
 		commentOut(root, "/etc/crypttab", func([]string) bool { return true }))
 }
 

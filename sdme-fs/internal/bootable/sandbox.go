@@ -105,7 +105,8 @@ func (s *sandbox) run(ctx context.Context, command string) error {
 		return err
 	}
 	lines := strings.Split(strings.TrimSpace(log.String()), "\n")
-	failure := fault.Errorf("%q failed in the tree: exit status %d%s", command, code, text.Indented(lines[max(0, len(lines)-15):]))
+	failure := fault.Errorf("%q failed in the tree: exit status %d%s", command, code,
+		text.Indented(lines[max(0, len(lines)-15):]))
 	if strings.Contains(log.String(), "Exec format error") {
 		return failure.Hint("the tree is for another CPU architecture; install qemu-user-static")
 	}
@@ -123,7 +124,8 @@ func (s *sandbox) runUnit(ctx context.Context, command string, output *os.File) 
 	argv, set := slices.Concat(s.nspawn, []string{"--", "/bin/sh", "-c", command}), systemd.Set
 	err = s.bus.StartTransient(ctx, unit, []systemd.Property{
 		set("Description", "sdme command in a root filesystem"),
-		set("ExecStartEx", []systemd.Command{{Path: argv[0], Argv: argv, Flags: []string{"ignore-failure", "no-env-expand"}}}),
+		set("ExecStartEx", []systemd.Command{{Path: argv[0], Argv: argv,
+			Flags: []string{"ignore-failure", "no-env-expand"}}}),
 		// Without these, nspawn would leave a lock file beside the tree, and hide the tree's /tmp.
 		set("Environment", []string{"SYSTEMD_NSPAWN_LOCK=0", "SYSTEMD_NSPAWN_TMPFS_TMP=0"}),
 		set("StandardOutputFileDescriptor", systemd.Descriptor(output.Fd())),

@@ -10,8 +10,9 @@ import (
 // udevInstallers has, for each family, the commands that add udev.
 var udevInstallers = map[string][]string{
 	"debian": {"apt-get update", "apt-get install -y --no-install-recommends udev", "apt-get clean"},
-	"fedora": {`dnf=$(command -v dnf || command -v microdnf || command -v yum) && $dnf install -y systemd-udev && $dnf clean all`},
-	"suse":   {"zypper --non-interactive install --no-recommends udev", "zypper clean --all"},
+	"fedora": {`dnf=$(command -v dnf || command -v microdnf || command -v yum) && $dnf install -y systemd-udev && ` +
+		`$dnf clean all`},
+	"suse": {"zypper --non-interactive install --no-recommends udev", "zypper clean --all"},
 }
 
 // ForVM returns the commands that prepare the tree in dir for a virtual machine, if policy (auto, yes
@@ -25,7 +26,8 @@ func ForVM(ctx context.Context, env *cli.Env, dir, policy string, hasUdev bool) 
 	case configured || hasUdev:
 		return commands, nil
 	case policy != "yes" && udevInstallers[family] != nil:
-		if err := env.Confirm(ctx, "the tree has no udev, which a machine needs for its network; install it?", "--install-packages yes (or no)"); err != nil {
+		if err := env.Confirm(ctx, "the tree has no udev, which a machine needs for its network; install it?",
+			"--install-packages yes (or no)"); err != nil {
 			return nil, err
 		}
 	}

@@ -91,7 +91,8 @@ func (b *Build) Run(ctx context.Context) error {
 		return err
 	}
 	defer subject.Close()
-	if err := subject.Commit(ctx, b.Draft, rootfs.Meta{Source: b.File.From.File, Platform: base.Platform, ImageConfig: string(settings)}); err != nil {
+	if err := subject.Commit(ctx, b.Draft,
+		rootfs.Meta{Source: b.File.From.File, Platform: base.Platform, ImageConfig: string(settings)}); err != nil {
 		return err
 	}
 	return saved.discard()
@@ -122,7 +123,8 @@ func (b *Build) keys(ctx context.Context, catalog rootfs.Catalog, steps []buildf
 		if err == nil {
 			err = b.eachSource(ctx, step, func(s source) error {
 				if s.outsideContext {
-					b.Env.Notef("%s: this copies %s from the host, outside the build context", step.At, text.Printable(s.path))
+					b.Env.Notef("%s: this copies %s from the host, outside the build context", step.At,
+						text.Printable(s.path))
 				}
 				return s.walk(ctx, fingerprint, s.path, tree.Discard)
 			})
@@ -147,7 +149,8 @@ func (b *Build) createContainer(ctx context.Context) (err error) {
 		}
 	}
 	b.box, err = b.Env.Containers.Create(ctx, spec.Spec{
-		Name: box, Rootfs: b.Base, Ephemeral: true, KeepTmp: true, PreferUserns: true, Masked: b.Env.Config.MaskedServices,
+		Name: box, Rootfs: b.Base, Ephemeral: true, KeepTmp: true, PreferUserns: true,
+		Masked: b.Env.Config.MaskedServices,
 	})
 	return err
 }
@@ -202,7 +205,8 @@ func (b *Build) runStep(ctx context.Context, step buildfile.Step) error {
 	}
 	var log io.Writer = os.Stderr
 	code, err := session.Run(ctx, b.Env.Containers, b.box, session.Command{
-		Argv: step.Argv, Env: slices.Concat(launch.ProxyVariables(), step.Env), Dir: step.Dir, User: step.User, Streams: terminal.Streams{Out: log, Err: log},
+		Argv: step.Argv, Env: slices.Concat(launch.ProxyVariables(), step.Env), Dir: step.Dir, User: step.User,
+		Streams: terminal.Streams{Out: log, Err: log},
 	})
 	if err == nil && code != 0 {
 		return fmt.Errorf("the command failed with exit code %d", code)

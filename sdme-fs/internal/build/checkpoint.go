@@ -34,7 +34,8 @@ func bootID() string {
 // key names the step that was done last, or is empty.
 func (c *checkpoint) key() string {
 	var key, boot string
-	if _, err := state.Read(c.statePath(), state.String("STEP", &key), state.String("BOOT_ID", &boot)); err != nil || boot == "" || boot != bootID() {
+	if _, err := state.Read(c.statePath(), state.String("STEP", &key), state.String("BOOT_ID", &boot)); err != nil ||
+		boot == "" || boot != bootID() {
 		return ""
 	}
 	return key
@@ -67,7 +68,9 @@ func (c *checkpoint) update(ctx context.Context, upper, key string) (err error) 
 
 // mirror makes one upper layer equal to another, except for the path spared. It skips the files that
 // are unchanged since before, and returns the inode and ctime of every file.
-func mirror(ctx context.Context, from, to string, before map[string][2]int64, spared string) (map[string][2]int64, error) {
+func mirror(
+	ctx context.Context, from, to string, before map[string][2]int64, spared string,
+) (map[string][2]int64, error) {
 	source, err := tree.OpenRoot(from)
 	if err != nil {
 		return nil, err
@@ -86,7 +89,8 @@ func mirror(ctx context.Context, from, to string, before map[string][2]int64, sp
 		now[path] = [2]int64{int64(st.Ino), st.Ctim.Nano()}
 		// All hard links to one inode are copied together, or they would become separate files.
 		return path != spared && tree.Within(path, spared) || path == spared && st.Mode&unix.S_IFMT != unix.S_IFDIR ||
-			st.Mode&unix.S_IFMT != unix.S_IFDIR && (st.Nlink == 1 || st.Mode&unix.S_IFMT == unix.S_IFCHR) && now[path] == before[path]
+			st.Mode&unix.S_IFMT != unix.S_IFDIR && (st.Nlink == 1 || st.Mode&unix.S_IFMT == unix.S_IFCHR) &&
+				now[path] == before[path]
 	}}
 	err = changed.Walk(ctx, source, "/", "/", func(e *tree.Entry, content io.Reader) error {
 		if e.IsDir() {

@@ -25,7 +25,8 @@ func (b *Build) copy(ctx context.Context, root *tree.Root, step buildfile.Step) 
 	}
 	for _, volatile := range []string{"/run", "/dev", "/proc", "/sys"} {
 		if tree.Within(dest, volatile) {
-			return fault.Errorf("%s is in %s, which is made anew at each boot", step.Dest, volatile).Hint("copy it elsewhere")
+			return fault.Errorf("%s is in %s, which is made anew at each boot", step.Dest, volatile).
+				Hint("copy it elsewhere")
 		}
 	}
 	uid, gid, err := lookUpOwner(root, step.Chown)
@@ -36,10 +37,12 @@ func (b *Build) copy(ctx context.Context, root *tree.Root, step buildfile.Step) 
 	w := tree.NewWriter(root)
 	defer w.Close()
 	w.ReplaceAtomically = true
-	intoDirectory, count := root.IsDir(dest) || strings.HasSuffix(step.Dest, "/") || strings.HasSuffix(step.Dest, "/."), 0
+	intoDirectory, count := root.IsDir(dest) || strings.HasSuffix(step.Dest, "/") || strings.HasSuffix(step.Dest, "/."),
+		0
 	target := func(name string, isDir bool) (string, error) {
 		if count++; count > 1 && !intoDirectory {
-			return "", fault.Errorf("there are several sources, and %s is not a directory", step.Dest).Hint("end it with /")
+			return "", fault.Errorf("there are several sources, and %s is not a directory", step.Dest).
+				Hint("end it with /")
 		} else if intoDirectory && !isDir {
 			return path.Join(dest, name), nil
 		}
@@ -89,7 +92,8 @@ func lookUpOwner(root *tree.Root, owner string) (uid, gid int, err error) {
 	number, _ := strconv.Atoi(owner)
 	found, err := user.GetExecUser(owner, &user.ExecUser{Gid: number}, bytes.NewReader(passwd), bytes.NewReader(groups))
 	if err != nil {
-		return 0, 0, fault.Errorf("%q is not a user or group of the tree", owner).Hint("add it in an earlier RUN, or use numbers")
+		return 0, 0, fault.Errorf("%q is not a user or group of the tree", owner).
+			Hint("add it in an earlier RUN, or use numbers")
 	}
 	return found.Uid, found.Gid, nil
 }

@@ -22,7 +22,8 @@ func TestALinkInTheContextNeverLeadsOutOfIt(t *testing.T) {
 	defer contextRoot.Close()
 	for pattern, want := range map[string]string{
 		"/context/in/a": "/context/src/a", "/context/rooted/*": "/context/src/a", "/outer/secret": "/etc/secret",
-		"/context/out/secret": "", "/context/up": "", "/context/hop": "", "/context/o*/*": "", "/context/u*": "/context/up",
+		"/context/out/secret": "" +
+			"", "/context/up": "", "/context/hop": "", "/context/o*/*": "", "/context/u*": "/context/up",
 	} {
 		var got []string
 		for _, m := range (&finder{root: root, context: contextRoot, contextPath: "/context"}).find(pattern) {

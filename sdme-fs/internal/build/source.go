@@ -123,9 +123,13 @@ func (b *Build) visitSource(ctx context.Context, typed string, visit func(source
 		f.contextPath, patterns = b.Context, []string{escaped + "/" + typed, p.Path}
 	}
 	for _, pattern := range patterns {
-		matches := slices.DeleteFunc(f.find(pattern), func(m match) bool { return ignored(m.named, p.Root.IsDir(m.real)) })
+		matches := slices.DeleteFunc(f.find(pattern), func(m match) bool {
+			return ignored(m.named, p.Root.IsDir(m.real))
+		})
 		for _, m := range matches {
-			s := source{root: p.Root, path: m.real, name: path.Base(m.named), onHost: p.OnHost(), ids: p.IDs, ignored: ignored}
+			s := source{
+				root: p.Root, path: m.real, name: path.Base(m.named), onHost: p.OnHost(), ids: p.IDs, ignored: ignored,
+			}
 			if s.outsideContext = s.onHost && !f.inContext(m.real); f.inContext(m.real) {
 				// Opened from the context, the path stays inside even if a link is swapped in now.
 				s.root, s.path = f.context, path.Join("/", strings.TrimPrefix(m.real, b.Context))

@@ -48,7 +48,8 @@ func Lex(file, content string) (instructions []Instruction, err error) {
 	skippable := func(line string) bool { line = strings.TrimSpace(line); return line == "" || line[0] == '#' }
 	for i := 0; i < len(lines); i++ {
 		in := Instruction{File: file, Line: i + 1}
-		if directive := strings.ToLower(strings.Join(strings.Fields(lines[i]), "")); len(instructions) == 0 && directive == "#escape=`" {
+		if directive := strings.ToLower(strings.Join(strings.Fields(lines[i]), "")); len(instructions) == 0 &&
+			directive == "#escape=`" {
 			return nil, in.Errorf("only \\ can be the escape character")
 		} else if skippable(lines[i]) {
 			continue

@@ -49,7 +49,8 @@ func (f *File) take(in Instruction) error {
 	allowed := map[string][]string{"FROM": {"--platform"}, "COPY": {"--chown", "--chmod", "--link"}}[in.Verb]
 	switch {
 	case !slices.Contains(verbs, in.Verb):
-		err := fault.Errorf("%s is not an instruction that sdme takes", text.Printable(in.Verb)).Hint("those are %s", text.And(verbs))
+		err := fault.Errorf("%s is not an instruction that sdme takes", text.Printable(in.Verb)).
+			Hint("those are %s", text.And(verbs))
 		if near := text.Nearest(in.Verb, verbs); in.Verb == "ADD" {
 			err = err.Hint("use COPY, or RUN to download and unpack")
 		} else if near != "" {
@@ -66,7 +67,8 @@ func (f *File) take(in Instruction) error {
 	}
 	switch {
 	case in.Verb == "FROM" && f.Base != "":
-		return fault.Errorf("a second FROM: builds have one stage").Hint("build the other stage first, and COPY fs:NAME:/path from it")
+		return fault.Errorf("a second FROM: builds have one stage").
+			Hint("build the other stage first, and COPY fs:NAME:/path from it")
 	case f.Base != "":
 		f.body = append(f.body, in)
 		return nil

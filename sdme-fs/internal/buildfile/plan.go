@@ -102,7 +102,8 @@ func (p *planner) follow(in Instruction) (err error) {
 
 func heredocCommand(in Instruction) []string {
 	if script := in.Heredocs[0].Body; heredocWord.MatchString(in.Text) && strings.HasPrefix(script, "#!") {
-		return []string{"/bin/sh", "-c", `f=$(mktemp) && printf %s "$0" > "$f" && chmod +x "$f" && "$f"; code=$?; rm -f "$f"; exit $code`, script}
+		return []string{"/bin/sh", "-c",
+			`f=$(mktemp) && printf %s "$0" > "$f" && chmod +x "$f" && "$f"; code=$?; rm -f "$f"; exit $code`, script}
 	} else if heredocWord.MatchString(in.Text) {
 		return []string{"/bin/sh", "-c", script}
 	}
@@ -161,7 +162,8 @@ func (s *Step) planCopy(variables map[string]string) (err error) {
 // setting evaluates an instruction that only changes the image's settings.
 func (p *planner) setting(in Instruction, variables map[string]string) error {
 	words, err := list(in, variables)
-	if first, rest := cutWord(in.Text); (in.Verb == "ENV" || in.Verb == "LABEL") && !strings.Contains(first, "=") && rest != "" && rest[0] != '=' && first[0] != '"' {
+	if first, rest := cutWord(in.Text); (in.Verb == "ENV" || in.Verb == "LABEL") && !strings.Contains(first, "=") &&
+		rest != "" && rest[0] != '=' && first[0] != '"' {
 		rest, err = expand(rest, variables, false) // the old form: ENV KEY the value
 		words = []string{first + "=" + rest}
 	}
@@ -176,12 +178,15 @@ func (p *planner) setting(in Instruction, variables map[string]string) error {
 		case in.Verb == "LABEL" && assigns && key != "":
 			c.Labels = with(c.Labels, key, value)
 		case in.Verb == "ENV" && assigns && spec.CheckEnv(word) == nil:
-			c.Env = append(slices.DeleteFunc(c.Env, func(old string) bool { return strings.HasPrefix(old, key+"=") }), word)
+			c.Env = append(slices.DeleteFunc(c.Env, func(old string) bool {
+				return strings.HasPrefix(old, key+"=")
+			}), word)
 		case in.Verb == "EXPOSE" && isPort(word):
 			port, protocol, _ := strings.Cut(strings.ToLower(word), "/")
 			c.ExposedPorts = with(c.ExposedPorts, port+"/"+cmp.Or(protocol, "tcp"), struct{}{})
 		default:
-			return fmt.Errorf("%q is not %s", word, map[string]string{"USER": "one USER[:GROUP]", "EXPOSE": "PORT[/tcp|/udp]", "ENV": "KEY=VALUE", "LABEL": "KEY=VALUE"}[in.Verb])
+			return fmt.Errorf("%q is not %s", word, map[string]string{"USER": "one USER[:GROUP]",
+				"EXPOSE": "PORT[/tcp|/udp]", "ENV": "KEY=VALUE", "LABEL": "KEY=VALUE"}[in.Verb])
 		}
 	}
 	return err

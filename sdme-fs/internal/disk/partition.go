@@ -67,7 +67,8 @@ func readGPT(disk io.ReaderAt) (parts []Partition, err error) {
 		if string(header[:8]) != "EFI PART" {
 			continue
 		}
-		table, count, stride := int64(le.Uint64(header[72:]))*sector, le.Uint32(header[80:]), int64(le.Uint32(header[84:]))
+		table, count, stride := int64(le.Uint64(header[72:]))*sector, le.Uint32(header[80:]),
+			int64(le.Uint32(header[84:]))
 		if stride < 128 || count > 1<<16 {
 			return nil, errors.New("the disk's partition table is damaged")
 		}
@@ -100,7 +101,10 @@ func readMBR(disk io.ReaderAt) (parts []Partition) {
 	}
 	add := func(number int, start, length int64) {
 		if length > 0 {
-			parts = append(parts, Partition{Number: number, Offset: start, Size: length, ID: fmt.Sprintf("%08x-%02x", le.Uint32(boot[440:]), number)})
+			parts = append(parts, Partition{
+				Number: number, Offset: start, Size: length,
+				ID: fmt.Sprintf("%08x-%02x", le.Uint32(boot[440:]), number),
+			})
 		}
 	}
 	for i := range 4 {
@@ -143,7 +147,8 @@ func probe(disk io.ReaderAt) Filesystem {
 		if string(readAt(disk, known.at, len(known.magic))) == known.magic {
 			id := readAt(disk, known.uuid, 16)
 			label, _, _ := strings.Cut(string(readAt(disk, known.label, int(known.labelLen))), "\x00")
-			return Filesystem{known.kind, fmt.Sprintf("%x-%x-%x-%x-%x", id[:4], id[4:6], id[6:8], id[8:10], id[10:]), label}
+			return Filesystem{known.kind, fmt.Sprintf("%x-%x-%x-%x-%x", id[:4], id[4:6], id[6:8], id[8:10], id[10:]),
+				label}
 		}
 	}
 	return Filesystem{}

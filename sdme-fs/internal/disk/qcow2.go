@@ -34,7 +34,9 @@ func Flatten(ctx context.Context, from, to *os.File, bars *progress.Bars) (err e
 			err = fmt.Errorf("the qcow2 image is damaged: %v", damage)
 		}
 	}()
-	qcow2.SetDecompressor(qcow2.CompressionTypeZlib, func(r io.Reader) (io.ReadCloser, error) { return flate.NewReader(r), nil })
+	qcow2.SetDecompressor(qcow2.CompressionTypeZlib, func(r io.Reader) (io.ReadCloser, error) {
+		return flate.NewReader(r), nil
+	})
 	qcow2.SetDecompressor(qcow2.CompressionTypeZstd, func(r io.Reader) (io.ReadCloser, error) {
 		z, err := zstd.NewReader(r, zstd.WithDecoderConcurrency(1))
 		if err != nil {
@@ -54,7 +56,8 @@ func Flatten(ctx context.Context, from, to *os.File, bars *progress.Bars) (err e
 		extent, err := img.Extent(at, min(img.Size()-at, 256<<20))
 		if err == nil && !extent.Zero {
 			var end int64
-			if end, err = tree.Spool(to, at, io.NewSectionReader(img, at, extent.Length)); err == nil && end < at+extent.Length {
+			if end, err = tree.Spool(to, at, io.NewSectionReader(img, at, extent.Length)); err == nil &&
+				end < at+extent.Length {
 				err = io.ErrUnexpectedEOF
 			}
 		}

@@ -65,7 +65,8 @@ func (s *System) mount(p Partition, extra ...[2]string) (root *tree.Root, err er
 		}
 	}
 	// Replaying a journal would write to the image.
-	options := map[string][][2]string{"ext4": {{"noload"}}, "xfs": {{"norecovery"}, {"nouuid"}}, "btrfs": {{"rescue", "nologreplay"}}}
+	options := map[string][][2]string{"ext4": {{"noload"}}, "xfs": {{"norecovery"}, {"nouuid"}},
+		"btrfs": {{"rescue", "nologreplay"}}}
 	if root, err = img.Open(s.loops[p.Number], append(options[p.Kind], extra...)...); err != nil && p.Kind == "ext4" {
 		return img.Open(s.loops[p.Number]) // ext2 has no journal to skip
 	}
@@ -81,9 +82,11 @@ func (s *System) findRoot() error {
 	var failures error
 	// If there are several systems, the largest is taken to be the real one, and the others rescue
 	// systems.
-	for _, p := range slices.SortedStableFunc(slices.Values(s.parts), func(a, b Partition) int { return cmp.Compare(b.Size, a.Size) }) {
+	for _, p := range slices.SortedStableFunc(slices.Values(s.parts),
+		func(a, b Partition) int { return cmp.Compare(b.Size, a.Size) }) {
 		if p.Kind == "LVM" || p.Kind == "LUKS" {
-			failures = errors.Join(failures, fmt.Errorf("partition %d is %s, which sdme does not open", p.Number, p.Kind))
+			failures = errors.Join(failures,
+				fmt.Errorf("partition %d is %s, which sdme does not open", p.Number, p.Kind))
 			continue
 		} else if p.Kind == "" {
 			continue
@@ -139,7 +142,8 @@ func (s *System) wantedMounts() []wanted {
 		for i := range f {
 			f[i] = strings.ReplaceAll(f[i], `\040`, " ")
 		}
-		if len(f) > 3 && f[0][0] != '#' && path.IsAbs(f[1]) && path.Clean(f[1]) != "/" && IsDevice(f[0]) && !strings.Contains(f[3], "noauto") {
+		if len(f) > 3 && f[0][0] != '#' && path.IsAbs(f[1]) && path.Clean(f[1]) != "/" && IsDevice(f[0]) &&
+			!strings.Contains(f[3], "noauto") {
 			mounts = append(mounts, wanted{path.Clean(f[1]), strings.ReplaceAll(f[0], `"`, ""), f[2], f[3]})
 		}
 	}
@@ -150,7 +154,8 @@ func (s *System) wantedMounts() []wanted {
 		"3b8f8425-20e0-4f3b-907f-1a25a76f98e8": "/srv", "4d21b016-b534-45c2-a9fb-5c16e091fd2d": "/var",
 	}
 	for _, p := range s.parts {
-		if point := discoverable[p.Type]; point != "" && p.Kind != "" && !slices.ContainsFunc(mounts, func(w wanted) bool { return w.point == point }) {
+		if point := discoverable[p.Type]; point != "" && p.Kind != "" &&
+			!slices.ContainsFunc(mounts, func(w wanted) bool { return w.point == point }) {
 			mounts = append(mounts, wanted{point: point, device: "PARTUUID=" + p.ID})
 		}
 	}
@@ -161,17 +166,20 @@ func (s *System) wantedMounts() []wanted {
 // IsDevice reports whether the first field of an fstab line names a block device.
 func IsDevice(source string) bool {
 	key, _, _ := strings.Cut(source, "=")
-	return strings.HasPrefix(source, "/dev/") || slices.Contains([]string{"UUID", "LABEL", "PARTUUID", "PARTLABEL"}, key)
+	return strings.HasPrefix(source, "/dev/") ||
+		slices.Contains([]string{"UUID", "LABEL", "PARTUUID", "PARTLABEL"}, key)
 }
 
 func (p Partition) is(device string) bool {
 	if by, ok := strings.CutPrefix(device, "/dev/disk/by-"); ok {
 		device = strings.Replace(by, "/", "=", 1)
 	} else if strings.HasPrefix(device, "/dev/") {
-		return !strings.Contains(device[5:], "/") && device[len(strings.TrimRight(device, "0123456789")):] == fmt.Sprint(p.Number)
+		return !strings.Contains(device[5:], "/") &&
+			device[len(strings.TrimRight(device, "0123456789")):] == fmt.Sprint(p.Number)
 	}
 	key, value, _ := strings.Cut(device, "=")
-	return value != "" && strings.EqualFold(value, map[string]string{"UUID": p.UUID, "LABEL": p.Label, "PARTUUID": p.ID, "PARTLABEL": p.Name}[strings.ToUpper(key)])
+	return value != "" && strings.EqualFold(value, map[string]string{"UUID": p.UUID, "LABEL": p.Label, "PARTUUID": p.ID,
+		"PARTLABEL": p.Name}[strings.ToUpper(key)])
 }
 
 func (s *System) addOthers() {

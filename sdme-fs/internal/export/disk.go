@@ -57,7 +57,8 @@ func (s *Subject) writeDisk(ctx context.Context, file *os.File, d Disk) error {
 		return err
 	}
 	total := d.sizeFor(content)
-	tooSmall := fault.Errorf("%s of files do not fit an image of %s", content.Human(), total.Human()).Hint("give a larger --size or --free-space")
+	tooSmall := fault.Errorf("%s of files do not fit an image of %s", content.Human(), total.Human()).
+		Hint("give a larger --size or --free-space")
 	if content > total {
 		return tooSmall
 	}
@@ -102,5 +103,6 @@ func format(ctx context.Context, device *os.File, filesystem string, inodes int6
 		return host.RunOn(ctx, device, "mkfs.btrfs", "btrfs-progs", "-q")
 	}
 	// Smaller inodes have no room for nanoseconds.
-	return host.RunOn(ctx, device, "mkfs.ext4", "e2fsprogs", "-qF", "-b", strconv.Itoa(block), "-I", "256", "-N", strconv.FormatInt(inodes, 10))
+	return host.RunOn(ctx, device, "mkfs.ext4", "e2fsprogs", "-qF", "-b", strconv.Itoa(block), "-I", "256", "-N",
+		strconv.FormatInt(inodes, 10))
 }

@@ -30,7 +30,8 @@ type Output struct {
 
 // Check decides the format, and fails if the output could not be moved into place.
 func (o *Output) Check() error {
-	extensions := map[string]string{".tgz": "tar.gz", ".tbz2": "tar.bz2", ".txz": "tar.xz", ".tzst": "tar.zst", ".img": "raw"}
+	extensions := map[string]string{".tgz": "tar.gz", ".tbz2": "tar.bz2", ".txz": "tar.xz", ".tzst": "tar.zst",
+		".img": "raw"}
 	for _, format := range Formats[1:] {
 		extensions["."+format] = format
 	}
@@ -59,7 +60,8 @@ func (o *Output) Check() error {
 	case err != nil:
 		return err
 	case o.Format == "dir" && (!info.IsDir() || len(entries) > 0), o.Format != "dir" && !info.Mode().IsRegular():
-		return fault.Errorf("%s is in the way, and even -f replaces only a file with a file", o.Path).Hint("remove it, or choose another path")
+		return fault.Errorf("%s is in the way, and even -f replaces only a file with a file", o.Path).
+			Hint("remove it, or choose another path")
 	case o.Format != "dir" && !o.Replace:
 		return fault.Errorf("%s already exists", o.Path).Hint("replace it with -f")
 	}
@@ -130,7 +132,8 @@ type eagerFile struct {
 func (f *eagerFile) Write(p []byte) (int, error) {
 	n, err := f.File.Write(p)
 	if f.written += int64(n); f.written-f.flushed > 8<<20 {
-		_ = unix.SyncFileRange(int(f.Fd()), f.flushed, f.written-f.flushed, unix.SYNC_FILE_RANGE_WRITE) // the final sync reports failure
+		// The final sync reports failure.
+		_ = unix.SyncFileRange(int(f.Fd()), f.flushed, f.written-f.flushed, unix.SYNC_FILE_RANGE_WRITE)
 		f.flushed = f.written
 	}
 	return n, err

@@ -114,7 +114,8 @@ func (s *Subject) openContainer(ctx context.Context, force bool) error {
 		return err
 	}
 	if s.Private() {
-		s.env.Warnf("%q is a clone of this machine, so the result holds its private files: passwords, keys and home directories", c.Name)
+		s.env.Warnf("%q is a clone of this machine, so the result holds its private files: passwords, keys and "+
+			"home directories", c.Name)
 		if !force {
 			if err := s.env.Confirm(ctx, "go on?", "-f"); err != nil {
 				return err
@@ -150,8 +151,10 @@ func (s *Subject) RemoveIdentity() (err error) {
 // SetTimezone points /etc/localtime at one of the tree's own zones.
 func (s *Subject) SetTimezone(zone string) error {
 	path := "/usr/share/zoneinfo/" + zone
-	if data, err := s.Root.ReadFile(path, 1<<20); err != nil || !strings.HasPrefix(string(data), "TZif") || strings.Contains(zone, "..") {
-		return fault.Errorf("the tree has no time zone %q", zone).Hint("name one in its /usr/share/zoneinfo, such as Europe/Lisbon; the tzdata package has them")
+	if data, err := s.Root.ReadFile(path, 1<<20); err != nil || !strings.HasPrefix(string(data), "TZif") ||
+		strings.Contains(zone, "..") {
+		return fault.Errorf("the tree has no time zone %q", zone).
+			Hint("name one in its /usr/share/zoneinfo, such as Europe/Lisbon; the tzdata package has them")
 	}
 	etc, err := s.Root.Resolve("/etc")
 	s.Edits[etc+"/localtime"], s.Edits[etc+"/timezone"] = tree.SymlinkEdit(".."+path), tree.FileEdit(zone+"\n", 0o644)

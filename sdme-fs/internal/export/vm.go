@@ -87,16 +87,19 @@ func (s *Subject) PrepareVM(ctx context.Context, vm VM, filesystem, scratch stri
 	s.put("/etc/machine-id", tree.FileEdit("", 0o444))
 	s.put("/etc/hostname", tree.FileEdit(vm.Hostname+"\n", 0o644))
 	hosts, _ := s.Root.ReadFile("/etc/hosts", 64<<20) // a missing file counts as empty
-	s.put("/etc/hosts", tree.FileEdit(cmp.Or(netfiles.OwnHosts(string(hosts)), "127.0.0.1\tlocalhost")+"\n127.0.1.1\t"+vm.Hostname+"\n", 0o644))
+	s.put("/etc/hosts", tree.FileEdit(cmp.Or(netfiles.OwnHosts(string(hosts)),
+		"127.0.0.1\tlocalhost")+"\n127.0.1.1\t"+vm.Hostname+"\n", 0o644))
 	if !s.hasUdev() {
-		s.env.Warnf("the tree has no udev, so the machine gets a login but no network or swap; --install-packages yes adds it")
+		s.env.Warnf("the tree has no udev, so the machine gets a login but no network or swap; " +
+			"--install-packages yes adds it")
 		s.put(units+"serial-getty@.service", tree.FileEdit(serialGetty, 0o644))
 	}
 	enable := func(unit string) {
 		s.put(units+"multi-user.target.wants/"+unit, tree.SymlinkEdit("/lib/systemd/system/"+unit))
 	}
 	if vm.Interfaces > 0 {
-		s.put("/etc/systemd/network/80-dhcp.network", tree.FileEdit("[Match]\nName=en* eth*\n\n[Network]\nDHCP=yes\n", 0o644))
+		s.put("/etc/systemd/network/80-dhcp.network",
+			tree.FileEdit("[Match]\nName=en* eth*\n\n[Network]\nDHCP=yes\n", 0o644))
 		enable("systemd-networkd.service")
 	}
 	if len(vm.DNS) > 0 {
@@ -177,11 +180,13 @@ const rootOffset = size.MiB
 // Command boots an image with a kernel.
 func (vm *VM) Command(image string, kernel qemu.Kernel) []string {
 	machine := qemu.Native()
-	argv := slices.Concat([]string{machine.Program}, machine.Flags, []string{"-m", "1G", "-nographic", "-kernel", kernel.Path})
+	argv := slices.Concat([]string{machine.Program}, machine.Flags,
+		[]string{"-m", "1G", "-nographic", "-kernel", kernel.Path})
 	if kernel.Initrd != "" {
 		argv = append(argv, "-initrd", kernel.Initrd)
 	}
-	argv = append(argv, "-append", "root=/dev/vda1 rw init=/lib/systemd/systemd quiet console="+machine.Console, "-drive", "format=raw,if=virtio,file="+qemu.Escape(image))
+	argv = append(argv, "-append", "root=/dev/vda1 rw init=/lib/systemd/systemd quiet console="+machine.Console,
+		"-drive", "format=raw,if=virtio,file="+qemu.Escape(image))
 	for range vm.Interfaces {
 		argv = append(argv, "-nic", "user,model=virtio-net-pci")
 	}

@@ -37,7 +37,8 @@ func (j *Job) fromPath(ctx context.Context, path string) (string, error) {
 	}
 	// A disk image in a local file is used in place.
 	head := make([]byte, archive.HeadSize)
-	if n, _ := f.ReadAt(head, 0); archive.Compression(head[:n]) == "" && !archive.IsTar(head[:n]) && disk.IsImage(head[:n]) {
+	if n, _ := f.ReadAt(head, 0); archive.Compression(head[:n]) == "" && !archive.IsTar(head[:n]) &&
+		disk.IsImage(head[:n]) {
 		if j.Digest != "" {
 			if _, err := io.Copy(io.Discard, fetch.Verified(f, path, j.Digest)); err != nil {
 				return "", err
@@ -65,7 +66,9 @@ func (j *Job) copy(ctx context.Context, pieces ...disk.Piece) (string, error) {
 	if err := unix.Stat(j.Env.Config.Datadir, &data); err != nil {
 		return "", err
 	}
-	walker := tree.Walker{Skip: func(_ string, st *unix.Stat_t) bool { return st.Dev == data.Dev && st.Ino == data.Ino }}
+	walker := tree.Walker{Skip: func(_ string, st *unix.Stat_t) bool {
+		return st.Dev == data.Dev && st.Ino == data.Ino
+	}}
 	bar := j.bars.Add("copying", -1)
 	return j.write(func(into *archive.Unpacker) error {
 		for _, piece := range pieces {
@@ -111,18 +114,21 @@ func (j *Job) fromStream(ctx context.Context, r io.Reader) (string, error) {
 		}
 		return j.fromDisk(ctx, spool)
 	case isWebPage(head):
-		return "", fault.Errorf("%s is an HTML page, not an archive", j.Meta.Source).Hint("it may be an error or login page; check the address that it came from")
+		return "", fault.Errorf("%s is an HTML page, not an archive", j.Meta.Source).
+			Hint("it may be an error or login page; check the address that it came from")
 	case err != nil && err != io.EOF:
 		return "", j.damaged(err)
 	case len(head) == 0:
 		return "", fault.Errorf("%s is empty", j.Meta.Source).Hint("get it again from its source")
 	}
-	return "", fault.Errorf("%s is neither a tar archive nor a raw or qcow2 disk", j.Meta.Source).Hint("see what can be imported: sdme fs import --help")
+	return "", fault.Errorf("%s is neither a tar archive nor a raw or qcow2 disk", j.Meta.Source).
+		Hint("see what can be imported: sdme fs import --help")
 }
 
 // damaged adds context to a decoder's error. Other errors are returned unchanged.
 func (j *Job) damaged(err error) error {
-	if hint, _ := fault.Explain(err); hint != "" || errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, unix.ENOSPC) || errors.As(err, new(*os.PathError)) {
+	if hint, _ := fault.Explain(err); hint != "" || errors.Is(err, io.ErrUnexpectedEOF) ||
+		errors.Is(err, unix.ENOSPC) || errors.As(err, new(*os.PathError)) {
 		return err
 	}
 	return fault.Errorf("%s is damaged: %w", j.Meta.Source, err).Hint("get it again from its source")
@@ -130,7 +136,8 @@ func (j *Job) damaged(err error) error {
 
 func isWebPage(head []byte) bool {
 	start := bytes.ToLower(bytes.TrimLeft(head[:min(len(head), 1024)], "\ufeff \t\r\n"))
-	return bytes.HasPrefix(start, []byte("<")) && (bytes.Contains(start, []byte("html")) || bytes.HasPrefix(start, []byte("<?xml")))
+	return bytes.HasPrefix(start, []byte("<")) &&
+		(bytes.Contains(start, []byte("html")) || bytes.HasPrefix(start, []byte("<?xml")))
 }
 
 // scratchFile is a file with no name, which is gone when it is closed.
@@ -155,7 +162,8 @@ func (j *Job) unwrap(ctx context.Context, dir string) (string, error) {
 		return j.fromDirectory(ctx, root)
 	}
 	names, err := root.ReadDir("/")
-	if err != nil || root.IsDir("/oci/apps") || slices.Contains(names, "usr") || slices.Contains(names, "etc") || slices.Contains(names, "nix") {
+	if err != nil || root.IsDir("/oci/apps") || slices.Contains(names, "usr") || slices.Contains(names, "etc") ||
+		slices.Contains(names, "nix") {
 		return dir, err
 	}
 	var folders, disks []string

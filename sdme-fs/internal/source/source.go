@@ -81,7 +81,8 @@ func (j *Job) Unpack(ctx context.Context, source string) (dir string, err error)
 	}()
 	j.Meta.Source, j.bars = source, progress.New()
 	// An image in a file may be chosen as FILE:NAME.
-	if file, name, _ := strings.Cut(source, ":"); !exists(source) && exists(file) && (isPathLike(file) || isLayout(file)) {
+	if file, name, _ := strings.Cut(source, ":"); !exists(source) && exists(file) &&
+		(isPathLike(file) || isLayout(file)) {
 		source, j.imageName = file, name
 	}
 	switch {
@@ -101,7 +102,8 @@ func (j *Job) Unpack(ctx context.Context, source string) (dir string, err error)
 		dir, err = j.fromRegistry(ctx, source)
 	}
 	if hint, _ := fault.Explain(err); hint == "" && errors.Is(err, io.ErrUnexpectedEOF) {
-		err = fault.Errorf("%s is truncated: it ends in the middle of its data", j.Meta.Source).Hint("get it again from its source")
+		err = fault.Errorf("%s is truncated: it ends in the middle of its data", j.Meta.Source).
+			Hint("get it again from its source")
 	}
 	return dir, err
 }
@@ -114,7 +116,8 @@ func exists(path string) bool {
 func isLayout(dir string) bool { return exists(dir + "/oci-layout") }
 
 func isPathLike(s string) bool {
-	return strings.HasPrefix(s, "/") || strings.HasPrefix(s, ".") || strings.HasPrefix(s, "~") || slices.Contains(extensions, path.Ext(s))
+	return strings.HasPrefix(s, "/") || strings.HasPrefix(s, ".") || strings.HasPrefix(s, "~") ||
+		slices.Contains(extensions, path.Ext(s))
 }
 
 func (j *Job) fromURL(ctx context.Context, address string) (string, error) {
@@ -132,7 +135,8 @@ func (j *Job) fromRegistry(ctx context.Context, source string) (string, error) {
 	registries := image.Registries{Config: j.Env.Config, Notes: j.Env, Scratch: j.Scratch, Fresh: j.NoCache}
 	ref, err := registries.ParseReference(source)
 	if err != nil || isPathLike(source) {
-		return "", fault.Errorf("%s: no such file or directory, and it is not a URL or an image's name", text.Printable(source)).Hint("check the path")
+		return "", fault.Errorf("%s: no such file or directory, and it is not a URL or an image's name",
+			text.Printable(source)).Hint("check the path")
 	}
 	if j.Digest != "" {
 		return "", fault.Usagef("--sha256 is for files and URLs").Hint("pin an image by its digest: NAME@sha256:HEX")

@@ -114,7 +114,8 @@ func entries(n *yaml.Node, at Where) (list []entry, err error) {
 
 // describe names a node's kind, and never its value, which may be a secret.
 func describe(n *yaml.Node) string {
-	return map[yaml.Kind]string{yaml.MappingNode: "a mapping", yaml.SequenceNode: "a list", yaml.ScalarNode: "a single value"}[n.Kind]
+	return map[yaml.Kind]string{yaml.MappingNode: "a mapping", yaml.SequenceNode: "a list",
+		yaml.ScalarNode: "a single value"}[n.Kind]
 }
 
 // isEmpty reports whether a value is empty or false, and so has no effect.
@@ -205,13 +206,15 @@ func (m *Manifest) decodeStruct(n *yaml.Node, v reflect.Value, at Where) error {
 			if err := m.decode(e.value, v.FieldByIndex(f.Index), here); err != nil {
 				return err
 			}
-			if choices := strings.Fields(f.Tag.Get("one")); len(choices) > 0 && e.value.Tag != "!!null" && e.value.Value != "" && !slices.Contains(choices, e.value.Value) {
+			if choices := strings.Fields(f.Tag.Get("one")); len(choices) > 0 && e.value.Tag != "!!null" &&
+				e.value.Value != "" && !slices.Contains(choices, e.value.Value) {
 				return here.Errorf("sdme takes %s here, and not %q", strings.Join(choices, " or "), e.value.Value)
 			}
 		case f.fate == "quiet", f.fate != "" && isEmpty(e.value):
 		case f.fate == "refuse":
 			return here.Errorf("sdme cannot honour this, and will not run the pod without it; remove it to go on")
-		case f.fate == "warn", strings.HasPrefix(key, "x-"), strings.Contains(key, "/"): // an extension key that holds anchors, or a vendor's resource
+		// An extension key that holds anchors, or a vendor's resource.
+		case f.fate == "warn", strings.HasPrefix(key, "x-"), strings.Contains(key, "/"):
 			m.Warnf(here, "ignored")
 		default:
 			if near := text.Nearest(key, slices.Sorted(maps.Keys(fields))); near != "" {

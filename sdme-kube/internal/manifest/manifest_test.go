@@ -13,7 +13,8 @@ import (
 
 func TestQuantities(t *testing.T) {
 	for spelled, want := range map[string]Quantity{
-		"128Mi": 128 << 20 * 1000, "1G": 1e12, "1e9": 1e12, "500m": 500, "0.5": 500, "2": 2000, ".5Ki": 512000, "1k": 1e6, "1n": 1, "100.": 1e5,
+		"128Mi": 128 << 20 * 1000, "1G": 1e12, "1e9": 1e12, "500m": 500, "0.5": 500, "2": 2000, ".5Ki": 512000,
+		"1k": 1e6, "1n": 1, "100.": 1e5,
 		"1MB": -1, "-1": -1, "1e99": -1, "": -1, "1mi": -1,
 	} {
 		if got, err := ParseQuantity(spelled); (err != nil) != (want < 0) || err == nil && got != want {
@@ -33,9 +34,11 @@ func bomb() string {
 }
 
 var complaints = map[string]string{
-	head + "    imgae: x":                                    "f:6: spec.containers[0].imgae: there is no such field; did you mean image?",
-	head + "    command: sleep 1":                            "f:6: spec.containers[0].command: this must be a list",
-	head + "    args: [a: b]":                                "f:6: spec.containers[0].args[0]: this must be a single value",
+	head + "    imgae: x": "f:6: spec.containers[0].imgae: there is no such " +
+		"field; did you mean image?",
+	head + "    command: sleep 1": "f:6: spec.containers[0].command: this must be a list",
+	head + "    args: [a: b]": "f:6: spec.containers[0].args[0]: this must be " +
+		"a single value",
 	head + "    name: d":                                     `f:6: spec.containers[0]: "name" is given twice`,
 	head + "    imagePullPolicy: always":                     "takes Always or IfNotPresent or Never here",
 	head + "    resources: {limits: {memory: 1GB}}":          "resources.limits.memory: \"1GB\" is not a quantity",
@@ -59,7 +62,9 @@ var complaints = map[string]string{
 	bomb():       "far larger than any real manifest",
 	"a: &a [*a]": "far larger than any real manifest",
 	strings.Repeat("[", 200) + strings.Repeat("]", 200): "far larger than any real manifest",
-	"---\n# none\n---\n" + strings.Replace(head, "{name: p}", "{name: p, creationTimestamp: null}", 1) + "    resources: {}\n    tty: false\nstatus: {phase: x}\n---\n": "fine",
+	"---\n# none\n---\n" + strings.Replace(head, "{name: p}", "{name: p, creationTimestamp: null}", 1) +
+		"    resources: {}\n    tty: false\nstatus: {phase: x}\n---\n": "" +
+		"fine",
 }
 
 func TestComplaints(t *testing.T) {
@@ -110,7 +115,8 @@ func rows(path string, t reflect.Type, seen map[reflect.Type]bool) (table string
 
 // UPDATE=1 rewrites the table.
 func TestManualListsEveryField(t *testing.T) {
-	const path, header = "../../../docs/kubernetes.md", "| in | honoured | warned about | refused |\n|---|---|---|---|\n"
+	const path, header = "../../../docs/kubernetes.md",
+		"| in | honoured | warned about | refused |\n|---|---|---|---|\n"
 	manual, err := os.ReadFile(path)
 	if err != nil {
 		t.Fatal(err)

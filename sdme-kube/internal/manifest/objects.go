@@ -89,7 +89,8 @@ func (m *Manifest) add(n *yaml.Node, at Where) error {
 	}
 	list, err := entries(n, at)
 	if n.Kind == yaml.SequenceNode {
-		list, err = []entry{{&yaml.Node{Value: "kind"}, &yaml.Node{Value: "List"}}, {&yaml.Node{Value: "items"}, n}}, nil
+		list, err = []entry{{&yaml.Node{Value: "kind"}, &yaml.Node{Value: "List"}}, {&yaml.Node{Value: "items"}, n}},
+			nil
 	}
 	if err != nil {
 		return err
@@ -105,14 +106,16 @@ func (m *Manifest) add(n *yaml.Node, at Where) error {
 		return at.Errorf("this document has no kind")
 	case strings.HasSuffix(kind, "List") && ours:
 		for i, item := range top["items"].Content {
-			if err := m.add(item, Where{file: at.file, path: fmt.Sprintf("items[%d]", i), line: item.Line}); err != nil {
+			if err := m.add(item, Where{file: at.file, path: fmt.Sprintf("items[%d]", i),
+				line: item.Line}); err != nil {
 				return err
 			}
 		}
 		return nil
 	case ours && slices.Contains(kinds, kind):
 		return m.addObject(kind, n, at)
-	case ours && kind != "CronJob" && kind != "Node" && text.Nearest(kind, kinds) != "" && len(kind) <= len(text.Nearest(kind, kinds))+1:
+	case ours && kind != "CronJob" && kind != "Node" && text.Nearest(kind, kinds) != "" &&
+		len(kind) <= len(text.Nearest(kind, kinds))+1:
 		return at.Field("kind").Errorf("there is no kind %s; did you mean %s?", kind, text.Nearest(kind, kinds))
 	}
 	if metadata := top["metadata"]; metadata != nil {
@@ -178,7 +181,8 @@ func (m *Manifest) addObject(kind string, n *yaml.Node, at Where) error {
 	if err != nil {
 		return err
 	}
-	for key, count := range map[string]*int{"replicas": o.Spec.Replicas, "parallelism": o.Spec.Parallelism, "completions": o.Spec.Completions} {
+	for key, count := range map[string]*int{"replicas": o.Spec.Replicas, "parallelism": o.Spec.Parallelism,
+		"completions": o.Spec.Completions} {
 		if count != nil && *count == 0 {
 			m.Warnf(o.Spec.Field(key), "none is asked for, so %s is skipped", o.Metadata.Name)
 			return m.claim("pod", at, o.Metadata)
@@ -227,7 +231,8 @@ func (m *Manifest) addData(kind string, o dataObject) error {
 		for key, value := range part.values {
 			err := CheckKey(key)
 			if data.Values[key] = []byte(value); err == nil && part.encoded {
-				if data.Values[key], err = base64.StdEncoding.DecodeString(strings.Join(strings.Fields(value), "")); err != nil {
+				if data.Values[key], err = base64.StdEncoding.DecodeString(strings.Join(strings.Fields(value),
+					"")); err != nil {
 					err = fmt.Errorf("the value of %s is not base64; plain text goes under stringData", key)
 				}
 			}

@@ -13,7 +13,8 @@ type Quantity int64
 // Whole is the amount, rounded up.
 func (q Quantity) Whole() int64 { return (int64(q) + 999) / 1000 }
 
-var quantity = regexp.MustCompile(`^\+?(\d{1,20}\.?\d{0,20}|\.\d{1,20})(?:([eE][-+]?\d{1,2})|([KMGTP]i)|([numkMGTP]))?$`)
+var quantity = regexp.MustCompile(
+	`^\+?(\d{1,20}\.?\d{0,20}|\.\d{1,20})(?:([eE][-+]?\d{1,2})|([KMGTP]i)|([numkMGTP]))?$`)
 
 // ParseQuantity reads 128Mi, 1G, 1e9, 500m or 0.5.
 func ParseQuantity(s string) (Quantity, error) {

@@ -26,7 +26,8 @@ func Read(paths ...string) (*Manifest, error) {
 		if listing, err := os.ReadDir(path); err == nil {
 			files = nil
 			for _, entry := range listing {
-				if n := entry.Name(); !entry.IsDir() && n[0] != '.' && slices.Contains([]string{".yaml", ".yml", ".json"}, strings.ToLower(filepath.Ext(n))) {
+				if n := entry.Name(); !entry.IsDir() && n[0] != '.' &&
+					slices.Contains([]string{".yaml", ".yml", ".json"}, strings.ToLower(filepath.Ext(n))) {
 					files = append(files, filepath.Join(path, n))
 				}
 			}

@@ -19,7 +19,8 @@ var debris = []struct {
 	{regexp.MustCompile("^ *```"), "this is a Markdown fence", "remove the lines that start with ```"},
 	{regexp.MustCompile(`^ *\t`), "this line is indented with a tab", "indent with spaces"},
 	{regexp.MustCompile(`^ *//`), "this is not a comment in YAML or JSON", "remove the line, or start it with #"},
-	{regexp.MustCompile(`(^ *-?|:)\x{a0}`), "this line has a no-break space, as web pages do", "replace those with plain spaces"},
+	{regexp.MustCompile(`(^ *-?|:)\x{a0}`), "this line has a no-break space, as web pages do",
+		"replace those with plain spaces"},
 	{regexp.MustCompile(`(^|[:-]) *\{\{`), "this is a template", "fill it in first, as with: helm template"},
 }
 

@@ -49,14 +49,16 @@ func (p *Pod) Describe(w io.Writer) {
 			line(2, "env", "%q", variable)
 		}
 		for _, m := range a.Mounts {
-			line(2, "mount", "%s at %s%s", strings.TrimSuffix(m.Source[strings.LastIndex(m.Source, "/")+1:]+"/"+m.SubPath, "/"), m.Target, map[bool]string{true: ", read-only"}[m.ReadOnly])
+			line(2, "mount", "%s at %s%s", strings.TrimSuffix(m.Source[strings.LastIndex(m.Source,
+				"/")+1:]+"/"+m.SubPath, "/"), m.Target, map[bool]string{true: ", read-only"}[m.ReadOnly])
 		}
 		if a.Memory != 0 || a.MilliCPUs != 0 {
 			line(2, "limits", "memory %d, cpu %dm", a.Memory, a.MilliCPUs)
 		}
 		for i, probe := range []*app.Probe{a.Startup, a.Liveness, a.Readiness} {
 			if probe != nil {
-				line(2, [...]string{"startup", "liveness", "readiness"}[i], "%s, after %v, every %v", probe.Action, probe.Delay, probe.Period)
+				line(2, [...]string{"startup", "liveness", "readiness"}[i], "%s, after %v, every %v", probe.Action,
+					probe.Delay, probe.Period)
 			}
 		}
 	}

@@ -66,7 +66,8 @@ func (p *planner) environment(c manifest.Container) *environment {
 	set := func(at manifest.Where, key, value string, secret bool) {
 		if key == "" || strings.ContainsAny(key, "=\x00") {
 			p.fail(at, "%q is not a variable's name", key)
-		} else if !utf8.ValidString(value) || strings.Contains(strings.ReplaceAll(value, app.PodIP, ""), "\x00") || len(key)+len(value)+2 > maxValue {
+		} else if !utf8.ValidString(value) || strings.Contains(strings.ReplaceAll(value, app.PodIP, ""), "\x00") ||
+			len(key)+len(value)+2 > maxValue {
 			p.fail(at, "the value of %s is not text of at most 128 KiB; mount it as a volume", key)
 		}
 		if e.list, e.values[key] = append(e.list, key+"="+value), value; secret {
@@ -93,7 +94,8 @@ func (p *planner) environment(c manifest.Container) *environment {
 		case from == nil:
 			value, secret := e.expand(v.Value)
 			set(v.Where, v.Name, value, secret)
-		case v.Value != "" || count(from.SecretKeyRef != nil, from.ConfigMapKeyRef != nil, from.FieldRef != nil, from.ResourceFieldRef != nil) != 1:
+		case v.Value != "" || count(from.SecretKeyRef != nil, from.ConfigMapKeyRef != nil, from.FieldRef != nil,
+			from.ResourceFieldRef != nil) != 1:
 			p.fail(v.Where, "give either value, or one source in valueFrom")
 		case from.SecretKeyRef != nil:
 			if value, ok := p.key(manifest.Secret, from.SecretKeyRef.Reference, from.SecretKeyRef.Key); ok {
@@ -137,7 +139,8 @@ func (p *planner) key(kind string, ref manifest.Reference, key string) ([]byte, 
 	values := p.data(kind, ref)
 	value, ok := values[key]
 	if !ok && values != nil && !ref.Optional {
-		p.fail(ref.Where, "the %s %s has no key %q; it has %s", kind, ref.Name, key, cmp.Or(text.And(slices.Sorted(maps.Keys(values))), "none"))
+		p.fail(ref.Where, "the %s %s has no key %q; it has %s", kind, ref.Name, key,
+			cmp.Or(text.And(slices.Sorted(maps.Keys(values))), "none"))
 	}
 	return value, ok
 }
@@ -145,7 +148,8 @@ func (p *planner) key(kind string, ref manifest.Reference, key string) ([]byte, 
 // downward answers a fieldRef or a resourceFieldRef.
 func (p *planner) downward(d manifest.Downward, c manifest.Container) string {
 	if ref := d.ResourceFieldRef; ref != nil {
-		if i := slices.IndexFunc(p.containers(), func(c manifest.Container) bool { return c.Name == ref.ContainerName }); i >= 0 {
+		if i := slices.IndexFunc(p.containers(),
+			func(c manifest.Container) bool { return c.Name == ref.ContainerName }); i >= 0 {
 			c = p.containers()[i]
 		} else if ref.ContainerName != "" || c.Name == "" {
 			p.fail(ref.Field("containerName"), "the pod has no container named %q", ref.ContainerName)
@@ -154,15 +158,17 @@ func (p *planner) downward(d manifest.Downward, c manifest.Container) string {
 		_ = unix.Sysinfo(&node) // it cannot fail
 		limits, requests := c.Resources.Limits, c.Resources.Requests
 		amount := map[string]manifest.Quantity{
-			"limits.cpu":    cmp.Or(limits.CPU, manifest.Quantity(1000*runtime.NumCPU())),
-			"limits.memory": cmp.Or(limits.Memory, manifest.Quantity(1000*node.Totalram*uint64(node.Unit))),
-			"requests.cpu":  cmp.Or(requests.CPU, limits.CPU), "requests.memory": cmp.Or(requests.Memory, limits.Memory),
+			"limits.cpu":      cmp.Or(limits.CPU, manifest.Quantity(1000*runtime.NumCPU())),
+			"limits.memory":   cmp.Or(limits.Memory, manifest.Quantity(1000*node.Totalram*uint64(node.Unit))),
+			"requests.cpu":    cmp.Or(requests.CPU, limits.CPU),
+			"requests.memory": cmp.Or(requests.Memory, limits.Memory),
 		}[ref.Resource]
 		divisor := cmp.Or(ref.Divisor, 1000)
 		return fmt.Sprint((amount + divisor - 1) / divisor)
 	}
 	meta, field := p.source.Metadata, d.FieldRef.FieldPath
-	for prefix, values := range map[string]map[string]string{"metadata.labels": meta.Labels, "metadata.annotations": meta.Annotations} {
+	for prefix, values := range map[string]map[string]string{"metadata.labels": meta.Labels,
+		"metadata.annotations": meta.Annotations} {
 		if key, ok := strings.CutPrefix(field, prefix+"['"); ok && strings.HasSuffix(key, "']") {
 			return values[strings.TrimSuffix(key, "']")]
 		} else if field == prefix {
@@ -178,11 +184,13 @@ func (p *planner) downward(d manifest.Downward, c manifest.Container) string {
 		"metadata.name": meta.Name, "metadata.namespace": meta.Namespace,
 		"metadata.uid":  cmp.Or(meta.UID, fmt.Sprintf("%x-%x-%x-%x-%x", id[:4], id[4:6], id[6:8], id[8:10], id[10:16])),
 		"spec.nodeName": p.Node, "spec.serviceAccountName": "default",
-		"status.podIP": app.PodIP, "status.podIPs": app.PodIP, "status.hostIP": app.HostIP, "status.hostIPs": app.HostIP,
+		"status.podIP": app.PodIP, "status.podIPs": app.PodIP, "status.hostIP": app.HostIP,
+		"status.hostIPs": app.HostIP,
 	}
 	value, ok := known[field]
 	if !ok {
-		p.fail(d.FieldRef.Field("fieldPath"), "%q is not one of %s, or a label or an annotation", field, strings.Join(slices.Sorted(maps.Keys(known)), ", "))
+		p.fail(d.FieldRef.Field("fieldPath"), "%q is not one of %s, or a label or an annotation", field,
+			strings.Join(slices.Sorted(maps.Keys(known)), ", "))
 	}
 	return value
 }

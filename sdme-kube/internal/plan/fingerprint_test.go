@@ -22,7 +22,9 @@ func TestFingerprintCountsANewFieldOnlyWhenItIsSet(t *testing.T) {
 		testkit.Must(t, err)
 		return sum
 	}
-	released := fmt.Sprintf("%x", sha256.Sum256([]byte(`[{"Source":"/a","SubPath":"","Target":"/b","ReadOnly":false,"File":false,"Group":null}]`)))
+	released := fmt.Sprintf("%x",
+		sha256.Sum256([]byte(
+			`[{"Source":"/a","SubPath":"","Target":"/b","ReadOnly":false,"File":false,"Group":null}]`)))
 	if hash(app.Mount{Source: "/a", Target: "/b"}) != released || hash(Mount{Source: "/a", Target: "/b"}) != released {
 		t.Error("the hash of an unchanged value is not that of release 0.1.0")
 	}

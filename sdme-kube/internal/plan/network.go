@@ -34,17 +34,23 @@ func checkServices(m *manifest.Manifest) {
 	for _, service := range m.Services {
 		switch pod := behind(m, service); {
 		case pod == nil:
-			m.Warnf(service.Where, "the Service %s selects no pod of this manifest, so its name does not resolve", service.Metadata.Name)
+			m.Warnf(service.Where, "the Service %s selects no pod of this manifest, so its name does not resolve",
+				service.Metadata.Name)
 		case pod.Spec.HostNetwork:
-			m.Warnf(service.Where, "%s is on the host's network, so the Service %s does not resolve", pod.Name, service.Metadata.Name)
-		case slices.ContainsFunc(m.Pods, func(other *manifest.Pod) bool { return other != pod && selects(service, other) }):
-			m.Warnf(service.Where, "the Service %s selects several pods, and leads to %s alone", service.Metadata.Name, pod.Name)
+			m.Warnf(service.Where, "%s is on the host's network, so the Service %s does not resolve", pod.Name,
+				service.Metadata.Name)
+		case slices.ContainsFunc(m.Pods,
+			func(other *manifest.Pod) bool { return other != pod && selects(service, other) }):
+			m.Warnf(service.Where, "the Service %s selects several pods, and leads to %s alone", service.Metadata.Name,
+				pod.Name)
 		}
 	}
 }
 
 func (p *planner) newPort(at manifest.Where, address, protocol string, host, inner int) network.Port {
-	port := network.Port{Protocol: strings.ToLower(cmp.Or(protocol, "TCP")), Host: uint16(host), Container: uint16(inner)}
+	port := network.Port{
+		Protocol: strings.ToLower(cmp.Or(protocol, "TCP")), Host: uint16(host), Container: uint16(inner),
+	}
 	if min(host, inner) < 1 || max(host, inner) > 65535 {
 		p.fail(at, "a port is from 1 to 65535")
 	}
@@ -79,11 +85,13 @@ func (p *planner) network() {
 	for i, c := range p.containers() {
 		for _, port := range c.Ports {
 			own := p.newPort(port.Where, "127.0.0.1", port.Protocol, port.ContainerPort, port.ContainerPort)
-			declared, settings.Workload.Apps[i].Ports = append(declared, own), append(settings.Workload.Apps[i].Ports, fmt.Sprint(own.Container, "/", own.Protocol))
+			declared, settings.Workload.Apps[i].Ports = append(declared, own),
+				append(settings.Workload.Apps[i].Ports, fmt.Sprint(own.Container, "/", own.Protocol))
 			if shared && port.HostPort != 0 && port.HostPort != port.ContainerPort {
 				p.fail(port.Field("hostPort"), "on the host's network, this has to be the containerPort")
 			} else if !shared && port.HostPort != 0 {
-				p.publish(port.Where, p.newPort(port.Where, port.HostIP, port.Protocol, port.HostPort, port.ContainerPort))
+				p.publish(port.Where, p.newPort(port.Where, port.HostIP, port.Protocol, port.HostPort,
+					port.ContainerPort))
 			}
 		}
 	}
@@ -95,7 +103,8 @@ func (p *planner) network() {
 			p.serve(service, declared)
 		} else if pod != nil && !pod.Spec.HostNetwork && settings.Zone != "" {
 			for i := range settings.Workload.Apps {
-				settings.Workload.Apps[i].Peers = append(settings.Workload.Apps[i].Peers, strings.ToLower(service.Metadata.Name))
+				settings.Workload.Apps[i].Peers = append(settings.Workload.Apps[i].Peers,
+					strings.ToLower(service.Metadata.Name))
 			}
 		}
 	}
@@ -103,7 +112,8 @@ func (p *planner) network() {
 		taken := func(other network.Port) bool {
 			return other.Clashes(port) || other.Protocol == port.Protocol && other.Container == port.Container
 		}
-		if settings.HasLink() && !slices.ContainsFunc(settings.Ports, taken) && !slices.ContainsFunc(p.Optional, taken) {
+		if settings.HasLink() && !slices.ContainsFunc(settings.Ports, taken) &&
+			!slices.ContainsFunc(p.Optional, taken) {
 			p.Optional = append(p.Optional, port)
 		}
 	}
@@ -121,7 +131,8 @@ func (p *planner) serve(service manifest.Service, declared []network.Port) {
 	}
 	var names []string
 	for _, n := range short {
-		names = append(names, strings.Fields(strings.ToLower(fmt.Sprintf("%s %[1]s.%s %[1]s.%[2]s.svc %[1]s.%[2]s.svc.cluster.local", n, namespace)))...)
+		names = append(names, strings.Fields(strings.ToLower(fmt.Sprintf("%s %[1]s.%s %[1]s.%[2]s.svc "+
+			"%[1]s.%[2]s.svc.cluster.local", n, namespace)))...)
 	}
 	if settings.Zone != "" {
 		settings.Aliases = append(settings.Aliases, names...)
@@ -130,7 +141,8 @@ func (p *planner) serve(service manifest.Service, declared []network.Port) {
 	}
 	first := &settings.Workload.Apps[len(p.source.Spec.InitContainers)]
 	for _, port := range service.Spec.Ports {
-		target := p.port(port.Field("targetPort"), cmp.Or(strings.TrimPrefix(port.TargetPort, "0"), strconv.Itoa(port.Port)), p.containers()...)
+		target := p.port(port.Field("targetPort"),
+			cmp.Or(strings.TrimPrefix(port.TargetPort, "0"), strconv.Itoa(port.Port)), p.containers()...)
 		switch relay := p.newPort(port.Where, "", port.Protocol, port.Port, target); {
 		case relay.Host == relay.Container, slices.Contains(first.Relays, relay):
 		case slices.ContainsFunc(slices.Concat(declared, first.Relays), relay.Clashes):

@@ -175,11 +175,14 @@ func (p *planner) app(c manifest.Container, isInit bool) app.App {
 	a.Ports, a.Volumes = nil, nil
 	p.mount(&a, c, env)
 	// An image may count on the directories of its volumes, with or without a mount there.
-	a.Volumes = append(a.Volumes, slices.DeleteFunc(declared, func(dir string) bool { return slices.Contains(a.Volumes, dir) })...)
+	a.Volumes = append(a.Volumes, slices.DeleteFunc(declared, func(dir string) bool {
+		return slices.Contains(a.Volumes, dir)
+	})...)
 	p.confine(&a, c)
 	p.limit(&a, c)
 
-	a.Restart = map[string]string{"": "always", "Always": "always", "OnFailure": "on-failure", "Never": "no"}[from.RestartPolicy]
+	a.Restart = map[string]string{"": "always", "Always": "always", "OnFailure": "on-failure",
+		"Never": "no"}[from.RestartPolicy]
 	switch {
 	case isInit && c.RestartPolicy != "":
 		a.Role, a.Restart = app.Sidecar, "always"
@@ -197,7 +200,8 @@ func (p *planner) app(c manifest.Container, isInit bool) app.App {
 		p.fail(c.Field("lifecycle"), "%w", err)
 	}
 	a.PostStart, a.PreStop = p.hook(c, c.Lifecycle.PostStart), p.hook(c, c.Lifecycle.PreStop)
-	a.Startup, a.Liveness, a.Readiness = p.probe(c, c.StartupProbe), p.probe(c, c.LivenessProbe), p.probe(c, c.ReadinessProbe)
+	a.Startup, a.Liveness, a.Readiness = p.probe(c, c.StartupProbe), p.probe(c, c.LivenessProbe),
+		p.probe(c, c.ReadinessProbe)
 	if a.Role == app.Init && (a.HasProbes() || a.PostStart != nil || a.PreStop != nil) {
 		p.fail(c.Where, "an init container has no probes or hooks, unless its restartPolicy is Always")
 	}
@@ -208,9 +212,11 @@ func seconds(n int) time.Duration { return time.Duration(n) * time.Second }
 
 func (p *planner) limit(a *app.App, c manifest.Container) {
 	limits, requests := c.Resources.Limits, c.Resources.Requests
-	a.Memory, a.MemoryLow, a.MilliCPUs = size.Bytes(limits.Memory.Whole()), size.Bytes(requests.Memory.Whole()), int(limits.CPU)
+	a.Memory, a.MemoryLow, a.MilliCPUs = size.Bytes(limits.Memory.Whole()), size.Bytes(requests.Memory.Whole()),
+		int(limits.CPU)
 	if a.Memory != 0 && a.Memory < 8*size.MiB {
-		p.fail(limits.Field("memory"), "%d bytes are too few to start in; a megabyte is M or Mi, and m is a thousandth", a.Memory)
+		p.fail(limits.Field("memory"), "%d bytes are too few to start in; a megabyte is M or Mi, and m is a thousandth",
+			a.Memory)
 	}
 	if limits.Memory != 0 && requests.Memory > limits.Memory || limits.CPU != 0 && requests.CPU > limits.CPU {
 		p.fail(requests.Where, "it requests more than its limit")

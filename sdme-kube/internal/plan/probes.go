@@ -69,7 +69,8 @@ func (p *planner) probe(c manifest.Container, from *manifest.Probe) *app.Probe {
 		p.fail(from.Field("successThreshold"), "only a readinessProbe may have more than 1")
 	}
 	probe := &app.Probe{
-		Action: p.check(c, from.Check), Delay: seconds(from.InitialDelaySeconds), Grace: seconds(from.TerminationGracePeriodSeconds),
+		Action: p.check(c, from.Check), Delay: seconds(from.InitialDelaySeconds),
+		Grace:  seconds(from.TerminationGracePeriodSeconds),
 		Period: seconds(cmp.Or(from.PeriodSeconds, 10)), Timeout: seconds(cmp.Or(from.TimeoutSeconds, 1)),
 		Successes: cmp.Or(from.SuccessThreshold, 1), Failures: cmp.Or(from.FailureThreshold, 3),
 	}

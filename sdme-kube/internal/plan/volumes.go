@@ -38,9 +38,11 @@ func (h HostPath) Prepare() error {
 		if err == nil {
 			err = os.Chmod(h.Path, 0o644)
 		}
-	} else if kind := strings.TrimSuffix(h.Type, "OrCreate"); err == nil && kind != "" && info.Mode().Type() != map[string]fs.FileMode{
-		"Directory": fs.ModeDir, "Socket": fs.ModeSocket, "CharDevice": fs.ModeDevice | fs.ModeCharDevice, "BlockDevice": fs.ModeDevice,
-	}[kind] {
+	} else if kind := strings.TrimSuffix(h.Type, "OrCreate"); err == nil && kind != "" &&
+		info.Mode().Type() != map[string]fs.FileMode{
+			"Directory": fs.ModeDir, "Socket": fs.ModeSocket, "CharDevice": fs.ModeDevice | fs.ModeCharDevice,
+			"BlockDevice": fs.ModeDevice,
+		}[kind] {
 		err = fmt.Errorf("%s is not a %s", h.Path, kind)
 	}
 	if err != nil {
@@ -56,9 +58,12 @@ func (p *planner) volumes() {
 		p.mounts[volume] = p.claim(from.Where, volume, p.source.Claims[volume], false)
 	}
 	for _, v := range from.Volumes {
-		if _, taken := p.mounts[v.Name]; taken || name.Check("volume", v.Name) != nil || v.Name != strings.ToLower(v.Name) {
-			p.fail(v.Field("name"), "%q is not a name of its own, made of small letters, digits and inner hyphens", v.Name)
-		} else if count(v.EmptyDir != nil, v.HostPath != nil, v.PersistentVolumeClaim != nil, v.Secret != nil, v.ConfigMap != nil, v.DownwardAPI != nil, v.Projected != nil) > 1 {
+		if _, taken := p.mounts[v.Name]; taken || name.Check("volume", v.Name) != nil ||
+			v.Name != strings.ToLower(v.Name) {
+			p.fail(v.Field("name"), "%q is not a name of its own, made of small letters, digits and inner hyphens",
+				v.Name)
+		} else if count(v.EmptyDir != nil, v.HostPath != nil, v.PersistentVolumeClaim != nil, v.Secret != nil,
+			v.ConfigMap != nil, v.DownwardAPI != nil, v.Projected != nil) > 1 {
 			p.fail(v.Where, "a volume has one source")
 		}
 		p.mounts[v.Name] = p.volume(v)
@@ -66,16 +71,22 @@ func (p *planner) volumes() {
 }
 
 func (p *planner) volume(v manifest.Volume) app.Mount {
-	settings, m := &p.Spec, app.Mount{Source: path.Join(app.Volumes, v.Name), Group: p.source.Spec.SecurityContext.FSGroup}
+	settings, m := &p.Spec, app.Mount{
+		Source: path.Join(app.Volumes, v.Name), Group: p.source.Spec.SecurityContext.FSGroup,
+	}
 	switch {
 	case v.PersistentVolumeClaim != nil:
-		return p.claim(v.PersistentVolumeClaim.Field("claimName"), v.Name, v.PersistentVolumeClaim.ClaimName, v.PersistentVolumeClaim.ReadOnly)
+		return p.claim(v.PersistentVolumeClaim.Field("claimName"), v.Name, v.PersistentVolumeClaim.ClaimName,
+			v.PersistentVolumeClaim.ReadOnly)
 	case v.HostPath != nil:
 		if !filepath.IsAbs(v.HostPath.Path) {
 			p.fail(v.HostPath.Field("path"), "%q is not an absolute path", v.HostPath.Path)
 		}
-		p.HostPaths = append(p.HostPaths, HostPath{filepath.Clean(v.HostPath.Path), v.HostPath.Type, v.HostPath.Field("path")})
-		settings.Binds = append(settings.Binds, spec.Bind{Host: filepath.Clean(v.HostPath.Path), Container: m.Source, ReadOnly: !p.written(v.Name)})
+		p.HostPaths = append(p.HostPaths,
+			HostPath{filepath.Clean(v.HostPath.Path), v.HostPath.Type, v.HostPath.Field("path")})
+		settings.Binds = append(settings.Binds, spec.Bind{
+			Host: filepath.Clean(v.HostPath.Path), Container: m.Source, ReadOnly: !p.written(v.Name),
+		})
 		return app.Mount{Source: m.Source, File: !strings.HasPrefix(v.HostPath.Type, "Directory")}
 	case v.Projected != nil || v.Projection != manifest.Projection{}:
 		if settings.Workload.Files == nil {
@@ -83,7 +94,8 @@ func (p *planner) volume(v manifest.Volume) app.Mount {
 		}
 		settings.Workload.Files[v.Name] = p.project(v.Projection, nil)
 		for i := 0; v.Projected != nil && i < len(v.Projected.Sources); i++ {
-			settings.Workload.Files[v.Name] = append(settings.Workload.Files[v.Name], p.project(v.Projected.Sources[i].Projection, v.Projected.DefaultMode)...)
+			settings.Workload.Files[v.Name] = append(settings.Workload.Files[v.Name],
+				p.project(v.Projected.Sources[i].Projection, v.Projected.DefaultMode)...)
 		}
 		return app.Mount{Source: app.FilesAt(v.Name), ReadOnly: true}
 	case v.EmptyDir != nil && v.EmptyDir.Medium != "" && v.EmptyDir.SizeLimit != 0:
@@ -100,7 +112,9 @@ func (p *planner) volume(v manifest.Volume) app.Mount {
 // written reports whether any container may write to a volume.
 func (p *planner) written(volume string) bool {
 	return slices.ContainsFunc(p.containers(), func(c manifest.Container) bool {
-		return slices.ContainsFunc(c.VolumeMounts, func(m manifest.VolumeMount) bool { return m.Name == volume && !m.ReadOnly })
+		return slices.ContainsFunc(c.VolumeMounts, func(m manifest.VolumeMount) bool {
+			return m.Name == volume && !m.ReadOnly
+		})
 	})
 }
 
@@ -112,13 +126,17 @@ func (p *planner) claim(at manifest.Where, volume, claim string, readOnly bool) 
 	if !readOnly {
 		m.Group = p.source.Spec.SecurityContext.FSGroup
 	}
-	p.Claims, p.Spec.Binds = append(p.Claims, claim), append(p.Spec.Binds, spec.Bind{Host: p.ClaimDir(claim), Container: m.Source, ReadOnly: readOnly})
+	p.Claims, p.Spec.Binds = append(p.Claims, claim), append(p.Spec.Binds, spec.Bind{
+		Host: p.ClaimDir(claim), Container: m.Source, ReadOnly: readOnly,
+	})
 	return m
 }
 
 func (p *planner) project(from manifest.Projection, defaultMode *int) (files []app.File) {
 	add := func(at manifest.Where, name string, content []byte, modes ...*int) {
-		f := app.File{Path: path.Clean(name), Content: content, Mode: uint32(*cmp.Or(append(modes, defaultMode, new(0o644))...))}
+		f := app.File{
+			Path: path.Clean(name), Content: content, Mode: uint32(*cmp.Or(append(modes, defaultMode, new(0o644))...)),
+		}
 		if !filepath.IsLocal(name) || f.Path == "." {
 			p.fail(at, "%q is not a path within the volume", name)
 		} else if f.Mode > 0o777 {
@@ -147,10 +165,12 @@ func (p *planner) project(from manifest.Projection, defaultMode *int) (files []a
 		}
 	}
 	for i := 0; from.DownwardAPI != nil && i < len(from.DownwardAPI.Items); i++ {
-		if item := from.DownwardAPI.Items[i]; item.Downward == (manifest.Downward{}) || item.FieldRef != nil && strings.HasPrefix(item.FieldRef.FieldPath, "status.") {
+		if item := from.DownwardAPI.Items[i]; item.Downward == (manifest.Downward{}) ||
+			item.FieldRef != nil && strings.HasPrefix(item.FieldRef.FieldPath, "status.") {
 			p.fail(item.Where, "give a fieldRef to metadata, or a resourceFieldRef")
 		} else {
-			add(item.Where, item.Path, []byte(p.downward(item.Downward, manifest.Container{})), item.Mode, from.DownwardAPI.DefaultMode)
+			add(item.Where, item.Path, []byte(p.downward(item.Downward, manifest.Container{})), item.Mode,
+				from.DownwardAPI.DefaultMode)
 		}
 	}
 	return files
@@ -165,7 +185,8 @@ func (p *planner) mount(a *app.App, c manifest.Container, env *environment) {
 		}
 		switch {
 		case !known:
-			p.fail(wanted.Field("name"), "the pod has no volume named %q; it has %s", wanted.Name, cmp.Or(text.And(slices.Sorted(maps.Keys(p.mounts))), "none"))
+			p.fail(wanted.Field("name"), "the pod has no volume named %q; it has %s", wanted.Name,
+				cmp.Or(text.And(slices.Sorted(maps.Keys(p.mounts))), "none"))
 		case m.Target == "/" || slices.Contains(a.Volumes, m.Target):
 			p.fail(wanted.Field("mountPath"), "give each mount a path of its own, below /")
 		case m.SubPath != "" && !filepath.IsLocal(m.SubPath):

@@ -58,7 +58,8 @@ func (d Data) Names() (names []string, err error) {
 // Get reads a secret or config map. It needs no lock, because the directory is opened once, and is
 // only ever replaced as a whole.
 func (d Data) Get(name string) (values map[string][]byte, created time.Time, err error) {
-	missing := fault.Errorf("%w %s named %q", ErrNotFound, d.Kind, name).Hint("make it: sdme kube %s create %s --from-literal KEY=VALUE", d.Kind, name)
+	missing := fault.Errorf("%w %s named %q", ErrNotFound, d.Kind, name).
+		Hint("make it: sdme kube %s create %s --from-literal KEY=VALUE", d.Kind, name)
 	if manifest.CheckName(name) != nil {
 		return nil, created, missing
 	}
@@ -103,7 +104,8 @@ func (d Data) Put(ctx context.Context, name string, values map[string][]byte, re
 	defer held.Release()
 	change := d.Change(name, values)
 	if change != "created" && !replace {
-		return "", fault.Errorf("the %s %q already exists", d.Kind, name).Hint("remove it first: sdme kube %s rm %s", d.Kind, name)
+		return "", fault.Errorf("the %s %q already exists", d.Kind, name).
+			Hint("remove it first: sdme kube %s rm %s", d.Kind, name)
 	} else if change == "unchanged" {
 		return change, nil
 	}

@@ -61,7 +61,8 @@ func (s *Images) known(ref name.Reference) (id string) {
 	var newest time.Time
 	entries, _ := os.ReadDir(filepath.Dir(s.dir("any"))) // a missing directory counts as empty
 	for _, entry := range entries {
-		if info, err := os.Stat(filepath.Join(s.dir(entry.Name()), tagFile(ref))); err == nil && entry.Name()[0] != '.' && info.ModTime().After(newest) {
+		if info, err := os.Stat(filepath.Join(s.dir(entry.Name()), tagFile(ref))); err == nil &&
+			entry.Name()[0] != '.' && info.ModTime().After(newest) {
 			id, newest = entry.Name(), info.ModTime()
 		}
 	}
@@ -113,7 +114,8 @@ func (s *Images) Get(ctx context.Context, reference, policy string, logins []str
 	if s.Offline {
 		return Image{}, nil
 	} else if policy == "Never" {
-		return img, fault.Errorf("%s has not been pulled, and its imagePullPolicy is Never", reference).Hint("apply it once with IfNotPresent")
+		return img, fault.Errorf("%s has not been pulled, and its imagePullPolicy is Never", reference).
+			Hint("apply it once with IfNotPresent")
 	}
 	if img, err = s.pull(ctx, registries, ref); err == nil {
 		if s.found == nil {

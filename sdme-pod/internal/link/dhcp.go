@@ -29,7 +29,8 @@ func (v Veth) KeepLease(ctx context.Context, hostname string, bound func(resolvC
 	}
 	defer client.Close()
 	const timeout = 30 * time.Second
-	options := []dhcpv4.Modifier{dhcpv4.WithOption(dhcpv4.OptHostName(hostname)), dhcpv4.WithRequestedOptions(dhcpv4.OptionDNSDomainSearchList)}
+	options := []dhcpv4.Modifier{dhcpv4.WithOption(dhcpv4.OptHostName(hostname)),
+		dhcpv4.WithRequestedOptions(dhcpv4.OptionDNSDomainSearchList)}
 	var current *nclient4.Lease
 	for deadline := time.Now().Add(timeout); ctx.Err() == nil; {
 		var pause time.Duration

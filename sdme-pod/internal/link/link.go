@@ -37,10 +37,12 @@ func NewNamespace(path string) error {
 		}
 		// In a user namespace, a container's root has no capabilities over this network. The network
 		// belongs to the pod alone, so any user in it may use any port, and ping.
-		for name, value := range map[string]string{"ip_unprivileged_port_start": "0", "ping_group_range": "0 2147483647"} {
+		for name, value := range map[string]string{"ip_unprivileged_port_start": "0",
+			"ping_group_range": "0 2147483647"} {
 			_ = os.WriteFile("/proc/sys/net/ipv4/"+name, []byte(value), 0) // the host's /proc/sys may be read-only
 		}
-		return os.NewSyscallError("mount the namespace", unix.Mount("/proc/thread-self/ns/net", path, "", unix.MS_BIND, ""))
+		return os.NewSyscallError("mount the namespace",
+			unix.Mount("/proc/thread-self/ns/net", path, "", unix.MS_BIND, ""))
 	})
 }
 
@@ -73,7 +75,8 @@ func (v Veth) Create(seed string) error {
 	}
 	defer namespace.Close()
 	veth := netlink.NewVeth(netlink.NewLinkAttrs())
-	veth.Name, veth.PeerName, veth.PeerHardwareAddr, veth.PeerNamespace = v.HostEnd, inner, network.HardwareAddress(seed), netlink.NsFd(namespace.Fd())
+	veth.Name, veth.PeerName, veth.PeerHardwareAddr, veth.PeerNamespace = v.HostEnd, inner,
+		network.HardwareAddress(seed), netlink.NsFd(namespace.Fd())
 	if err := netlink.LinkAdd(veth); err != nil {
 		return fmt.Errorf("make the veth %s: %w", v.HostEnd, err)
 	}

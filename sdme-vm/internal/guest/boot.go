@@ -116,7 +116,8 @@ func mount(source, target, kind string, flags uintptr, options string) error {
 		err = unix.Mount(source, target, kind, flags, options)
 	}
 	if errors.Is(err, unix.ENODEV) {
-		return fault.Errorf("the kernel has no %s", kind).Hint("choose one that has, with its modules: sdme config set vm_kernel PATH")
+		return fault.Errorf("the kernel has no %s", kind).
+			Hint("choose one that has, with its modules: sdme config set vm_kernel PATH")
 	} else if err != nil {
 		return fmt.Errorf("mount %s on %s: %w", kind, target, err)
 	}
@@ -129,7 +130,8 @@ func find(pattern, content string) (string, error) {
 		files, _ := filepath.Glob(pattern)
 		for _, file := range files {
 			device := "/dev/" + filepath.Base(filepath.Dir(file))
-			if data, _ := os.ReadFile(file); strings.TrimSpace(string(data)) == content && unix.Access(device, unix.F_OK) == nil {
+			if data, _ := os.ReadFile(file); strings.TrimSpace(string(data)) == content &&
+				unix.Access(device, unix.F_OK) == nil {
 				return device, nil
 			}
 		}
@@ -160,7 +162,9 @@ func enter(job wire.Job) (*os.File, error) {
 		err = os.MkdirAll("/state/work", 0o700)
 	}
 	if err == nil {
-		err = mount("overlay", "/new", "overlay", 0, "lowerdir=/lower"+job.Within+",upperdir=/state/upper,workdir=/state/work,index=off,metacopy=off,xino=off,redirect_dir=on")
+		err = mount("overlay", "/new", "overlay", 0,
+			"lowerdir=/lower"+job.Within+",upperdir=/state/upper,workdir=/state/work,"+
+				"index=off,metacopy=off,xino=off,redirect_dir=on")
 	}
 	if err != nil {
 		return state, err
@@ -233,7 +237,8 @@ func addMissingFiles(job wire.Job) error {
 	}
 	if isEmpty("/etc/hosts") {
 		if err == nil {
-			err = root.WriteFile("/etc/hosts", []byte("127.0.0.1\tlocalhost\n::1\tlocalhost\n127.0.1.1\t"+job.App.Hostname+"\n"), 0o644)
+			err = root.WriteFile("/etc/hosts",
+				[]byte("127.0.0.1\tlocalhost\n::1\tlocalhost\n127.0.1.1\t"+job.App.Hostname+"\n"), 0o644)
 		}
 	}
 	// The image's own resolv.conf would name the server of the machine that built it.

@@ -35,7 +35,8 @@ func run(job wire.Job, control, input *wire.Port) (int, error) {
 			}
 		}
 	}()
-	streams := terminal.Streams{In: stdin, Out: wire.Stream{Port: control, Kind: wire.Stdout}, Err: wire.Stream{Port: control, Kind: wire.Stderr}}
+	streams := terminal.Streams{In: stdin, Out: wire.Stream{Port: control, Kind: wire.Stdout},
+		Err: wire.Stream{Port: control, Kind: wire.Stderr}}
 	if job.TTY {
 		streams.Err = streams.Out
 	} else {

@@ -21,12 +21,14 @@ import (
 
 // wanted lists the modules to load, unless they are built in. ext4 needs a checksum module that it
 // does not declare.
-var wanted = strings.Fields("virtio_pci virtio_blk virtio_console virtio_net virtiofs virtio_rng crc32c_generic ext4 squashfs overlay")
+var wanted = strings.Fields("virtio_pci virtio_blk virtio_console virtio_net virtiofs virtio_rng crc32c_generic " +
+	"ext4 squashfs overlay")
 
 // ModulesDir is where init finds them, named in the order in which to load them.
 const ModulesDir = "/modules"
 
-// Open returns the initramfs for a kernel. It is cached in dir, and made again when the kernel or this program has changed.
+// Open returns the initramfs for a kernel. It is cached in dir, and made again when the kernel or
+// this program has changed.
 func Open(ctx context.Context, dir string, kernel qemu.Kernel) (*os.File, error) {
 	var stamp int64
 	for _, source := range []string{"/proc/self/exe", kernel.Path} {

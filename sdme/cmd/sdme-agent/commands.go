@@ -27,7 +27,8 @@ type commands struct {
 }
 
 func serveCommands() error {
-	_ = os.WriteFile("/proc/self/comm", []byte("sdme-agent"), 0) // otherwise its name is the number of the descriptor that it was run from
+	// Otherwise its name is the number of the descriptor that it was run from.
+	_ = os.WriteFile("/proc/self/comm", []byte("sdme-agent"), 0)
 	own, err := os.ReadFile("/proc/self/cgroup")
 	_, path, unified := strings.Cut(string(own), "0::")
 	if err != nil || !unified {
@@ -77,7 +78,8 @@ func (c *commands) exec(call *app.Call) (int, error) {
 // killLeftovers ends what a command has left behind as systemd would, and removes its cgroup.
 func killLeftovers(dir string) {
 	signal := unix.SIGTERM
-	for began := time.Now(); unix.Rmdir(dir) == unix.EBUSY && time.Since(began) < 2*app.GraceToEnd; time.Sleep(2 * time.Millisecond) {
+	for began := time.Now(); unix.Rmdir(dir) == unix.EBUSY &&
+		time.Since(began) < 2*app.GraceToEnd; time.Sleep(2 * time.Millisecond) {
 		procs, _ := os.ReadFile(dir + "/cgroup.procs") // systemd kills what is missed here when the service stops
 		for field := range strings.FieldsSeq(string(procs)) {
 			if pid, _ := strconv.Atoi(field); pid > 0 {

@@ -39,7 +39,8 @@ func (s *sandbox) setUpRoot() error {
 		return err
 	}
 	root := &appRoot{Root: s.root}
-	for _, step := range []func(*app.App) error{root.mountKernelFilesystems, root.mountDevices, root.mountSharedFiles, root.mountVolumes} {
+	for _, step := range []func(*app.App) error{root.mountKernelFilesystems, root.mountDevices, root.mountSharedFiles,
+		root.mountVolumes} {
 		if err := step(s.App); err != nil {
 			return err
 		}
@@ -117,7 +118,8 @@ func (r *appRoot) mountDevices(a *app.App) error {
 			return err
 		}
 	}
-	for name, target := range map[string]string{"fd": "/proc/self/fd", "stdin": "/proc/self/fd/0", "stdout": "/proc/self/fd/1", "stderr": "/proc/self/fd/2", "ptmx": "pts/ptmx"} {
+	for name, target := range map[string]string{"fd": "/proc/self/fd", "stdin": "/proc/self/fd/0",
+		"stdout": "/proc/self/fd/1", "stderr": "/proc/self/fd/2", "ptmx": "pts/ptmx"} {
 		if err := r.Symlink(target, "/dev/"+name); err != nil {
 			return err
 		}
@@ -184,7 +186,8 @@ func (r *appRoot) isMountPoint(name string) bool {
 	}
 	defer file.Close()
 	var st unix.Statx_t
-	return unix.Statx(int(file.Fd()), "", unix.AT_EMPTY_PATH, 0, &st) == nil && st.Attributes&unix.STATX_ATTR_MOUNT_ROOT != 0
+	return unix.Statx(int(file.Fd()), "", unix.AT_EMPTY_PATH, 0, &st) == nil &&
+		st.Attributes&unix.STATX_ATTR_MOUNT_ROOT != 0
 }
 
 // withMountPoint creates a mount point if it is missing, opens it, and passes it to attach.

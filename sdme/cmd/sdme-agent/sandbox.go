@@ -79,7 +79,8 @@ func start(a *app.App) (s *sandbox, err error) {
 func (s *sandbox) extraCaps() (numbers []int) {
 	names := caps.All()
 	for n := range 64 {
-		if has, _ := unix.PrctlRetInt(unix.PR_CAPBSET_READ, uintptr(n), 0, 0, 0); has == 1 && (n >= len(names) || !slices.Contains(s.Capabilities, names[n])) {
+		if has, _ := unix.PrctlRetInt(unix.PR_CAPBSET_READ, uintptr(n), 0, 0, 0); has == 1 &&
+			(n >= len(names) || !slices.Contains(s.Capabilities, names[n])) {
 			numbers = append(numbers, n)
 		}
 	}
@@ -102,8 +103,10 @@ func (s *sandbox) launch(p *app.Process) error {
 		return spelled
 	}
 	extraCaps := s.extraCaps()
-	s.isolate = &exec.Cmd{Path: isolatePath, Env: p.Env, Stdin: os.Stdin, Stdout: os.Stdout, Stderr: os.Stderr, SysProcAttr: &syscall.SysProcAttr{Setsid: true}}
-	s.isolate.Args = append([]string{"sdme-isolate", strconv.Itoa(p.UID), strconv.Itoa(p.GID), list(p.Groups), list(extraCaps), s.attribute(), p.Dir, p.Program}, p.Argv...)
+	s.isolate = &exec.Cmd{Path: isolatePath, Env: p.Env, Stdin: os.Stdin, Stdout: os.Stdout, Stderr: os.Stderr,
+		SysProcAttr: &syscall.SysProcAttr{Setsid: true}}
+	s.isolate.Args = append([]string{"sdme-isolate", strconv.Itoa(p.UID), strconv.Itoa(p.GID), list(p.Groups),
+		list(extraCaps), s.attribute(), p.Dir, p.Program}, p.Argv...)
 	if s.Journal {
 		others, _ := app.Lookup(p.Env, "LD_PRELOAD")
 		s.isolate.Env = app.Merge(p.Env, []string{strings.TrimSpace("LD_PRELOAD=" + shimPath + " " + others)})

@@ -105,7 +105,9 @@ func (a *agent) await(ctx context.Context) {
 	until(time.Minute, func() bool { return !a.Linked || a.container.Exists(app.Online) })
 	until(10*time.Second, func() bool {
 		hosts, _ := os.ReadFile("/etc/hosts") // a missing file counts as empty
-		return a.status.Started || !slices.ContainsFunc(a.Peers, func(peer string) bool { return !slices.Contains(strings.Fields(string(hosts)), peer) })
+		return a.status.Started || !slices.ContainsFunc(a.Peers, func(peer string) bool {
+			return !slices.Contains(strings.Fields(string(hosts)), peer)
+		})
 	})
 	for _, earlier := range a.After {
 		until(1<<62, func() bool { return app.ReadStatus(a.container, earlier).Started })
@@ -254,7 +256,8 @@ func (a *agent) hook(ctx context.Context, action *app.Action) error {
 	}
 	signals := make(chan unix.Signal)
 	defer context.AfterFunc(ctx, func() { close(signals) })()
-	code, err := a.box.exec(&app.Call{Request: app.Request{Argv: action.Exec}, Files: [3]*os.File{os.Stdin, os.Stdout, os.Stderr}, Signals: signals})
+	code, err := a.box.exec(&app.Call{Request: app.Request{Argv: action.Exec},
+		Files: [3]*os.File{os.Stdin, os.Stdout, os.Stderr}, Signals: signals})
 	if err == nil && code != 0 {
 		return fmt.Errorf("exit code %d", code)
 	}

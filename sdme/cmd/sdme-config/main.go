@@ -51,8 +51,11 @@ func main() {
 			return explain(config.Unset(env.Config.Path, args[0]))
 		},
 	}, {
-		Name: "apparmor-profile", Summary: "Print sdme's AppArmor profile, which --strict uses", Rootless: true, AllowsBadConfig: true,
-		Examples: "sdme config apparmor-profile | sudo tee /etc/apparmor.d/sdme-default\nsudo apparmor_parser -r /etc/apparmor.d/sdme-default",
+		Name: "apparmor-profile", Summary: "Print sdme's AppArmor profile, which --strict uses", Rootless: true,
+		AllowsBadConfig: true,
+		Examples: `
+sdme config apparmor-profile | sudo tee /etc/apparmor.d/sdme-default
+sudo apparmor_parser -r /etc/apparmor.d/sdme-default`,
 		Run: func(context.Context, *cli.Env, []string) error {
 			_, err := fmt.Print(profile)
 			return err
@@ -106,7 +109,8 @@ func set(_ context.Context, env *cli.Env, args []string) error {
 		return explain(err)
 	}
 	if names, _ := env.Containers.Names(); key == "datadir" && len(names) > 0 && value != env.Config.Datadir {
-		env.Warnf("the containers in %s stay there, and are not listed while datadir points elsewhere", env.Config.Datadir)
+		env.Warnf("the containers in %s stay there, and are not listed while datadir points elsewhere",
+			env.Config.Datadir)
 	}
 	return nil
 }

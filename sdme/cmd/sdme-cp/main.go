@@ -67,11 +67,14 @@ func (o *options) run(ctx context.Context, env *cli.Env, args []string) error {
 	}
 	var data unix.Stat_t
 	_ = unix.Stat(env.Config.Datadir, &data) // if it is missing, no directory matches it
-	walker := tree.Walker{Skip: func(_ string, st *unix.Stat_t) bool { return st.Dev == data.Dev && st.Ino == data.Ino }}
+	walker := tree.Walker{Skip: func(_ string, st *unix.Stat_t) bool {
+		return st.Dev == data.Dev && st.Ino == data.Ino
+	}}
 	guarded := to.OnHost() && !from.OnHost() && !o.force
 	if guarded {
 		// Nothing is written if any of it would be refused.
-		if err := walker.Walk(ctx, from.Root, from.Path, from.Path, func(e *tree.Entry, _ io.Reader) error { return checkHarmless(e) }); err != nil {
+		if err := walker.Walk(ctx, from.Root, from.Path, from.Path,
+			func(e *tree.Entry, _ io.Reader) error { return checkHarmless(e) }); err != nil {
 			return err
 		}
 	}
@@ -99,15 +102,18 @@ func destination(from, to *place.Place, isDir bool) (string, error) {
 		target += "/" + base
 	case to.Root.IsDir(target):
 	case strings.HasSuffix(target, "/") && !isDir:
-		return "", fault.Errorf("%s is not a directory", text.Printable(to.String())).Hint("make it first, or leave the last / out")
+		return "", fault.Errorf("%s is not a directory", text.Printable(to.String())).
+			Hint("make it first, or leave the last / out")
 	case !to.Root.IsDir(path.Dir(strings.TrimRight(target, "/"))):
-		return "", fault.Errorf("the directory that would hold %s is not there", text.Printable(to.String())).Hint("make it first")
+		return "", fault.Errorf("the directory that would hold %s is not there", text.Printable(to.String())).
+			Hint("make it first")
 	}
 	// On the host, a symlink that is in the way may have come out of a container.
 	target = strings.TrimRight(target, "/")
 	dir, base := path.Split(target)
 	var err error
-	if to.OnHost() && target != strings.TrimRight(to.Path, "/") || !to.Root.IsDir(target) && (to.OnHost() || !to.Root.Exists(target)) {
+	if to.OnHost() && target != strings.TrimRight(to.Path, "/") ||
+		!to.Root.IsDir(target) && (to.OnHost() || !to.Root.Exists(target)) {
 		dir, err = to.Root.Resolve(dir)
 		target = path.Join(dir, base)
 	} else {
@@ -116,8 +122,10 @@ func destination(from, to *place.Place, isDir bool) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	if source, _ := from.Root.Resolve(from.Path); from.Root == to.Root && (target == source || isDir && tree.Within(target, source)) {
-		return "", fault.Errorf("cannot copy %s into itself", text.Printable(from.String())).Hint("choose another destination")
+	if source, _ := from.Root.Resolve(from.Path); from.Root == to.Root &&
+		(target == source || isDir && tree.Within(target, source)) {
+		return "", fault.Errorf("cannot copy %s into itself", text.Printable(from.String())).
+			Hint("choose another destination")
 	}
 	return target, to.CheckWritable(target)
 }
@@ -163,5 +171,6 @@ func checkHarmless(e *tree.Entry) error {
 	default:
 		return nil
 	}
-	return fault.Errorf("%s %s, which could give the host's users more rights", text.Printable(e.Path), what).Hint("copy it all the same with -f")
+	return fault.Errorf("%s %s, which could give the host's users more rights", text.Printable(e.Path), what).
+		Hint("copy it all the same with -f")
 }

@@ -46,7 +46,8 @@ func (e *exam) reportError(name, status string, err error) {
 
 func (e *exam) systemd(ctx context.Context) {
 	const oldest = 252
-	for _, need := range [][3]string{{"systemd", "systemd", "systemd"}, {"nspawn", "systemd-nspawn", "systemd-container"}} {
+	for _, need := range [][3]string{{"systemd", "systemd", "systemd"},
+		{"nspawn", "systemd-nspawn", "systemd-container"}} {
 		path, err := host.Program(need[1], need[2])
 		if err != nil {
 			e.reportError(need[0], fail, err)
@@ -83,8 +84,10 @@ func (e *exam) cgroups(context.Context) {
 		return
 	}
 	have := strings.Fields(read("/sys/fs/cgroup/cgroup.controllers"))
-	if missing := slices.DeleteFunc([]string{"cpu", "memory", "pids"}, func(c string) bool { return slices.Contains(have, c) }); len(missing) > 0 {
-		e.report("cgroups", warn, toV2+" cgroup_enable=memory", "cgroup v2 has no controller for %s, so those limits are not enforced", text.And(missing))
+	if missing := slices.DeleteFunc([]string{"cpu", "memory", "pids"},
+		func(c string) bool { return slices.Contains(have, c) }); len(missing) > 0 {
+		e.report("cgroups", warn, toV2+" cgroup_enable=memory",
+			"cgroup v2 has no controller for %s, so those limits are not enforced", text.And(missing))
 	} else {
 		e.report("cgroups", ok, "", "v2, with cpu, memory and pids")
 	}
@@ -102,7 +105,8 @@ func (e *exam) network(ctx context.Context) {
 	}):
 		e.report("networkd", warn, "systemctl unmask systemd-networkd", "it is masked, so there are no veths or zones")
 	case !e.Host.Embedded && !running && claim != "":
-		e.report("networkd", warn, "remove that file, or run: systemctl enable --now systemd-networkd", "sdme will not start it for veths and zones, since with %s it would take over other links", claim)
+		e.report("networkd", warn, "remove that file, or run: systemctl enable --now systemd-networkd",
+			"sdme will not start it for veths and zones, since with %s it would take over other links", claim)
 	default:
 		e.report("networkd", ok, "", "it runs, or is started when a veth or zone needs it")
 	}
@@ -120,7 +124,8 @@ func (e *exam) securityModules(context.Context) {
 		e.report("apparmor", ok, "", "%s is loaded", spec.DefaultProfile)
 	}
 	if read("/sys/fs/selinux/enforce") == "1" {
-		e.report("selinux", warn, "if a container does not boot, look with: ausearch -m avc; and run: setenforce 0", "it is enforcing, and sdme labels no files")
+		e.report("selinux", warn, "if a container does not boot, look with: ausearch -m avc; and run: setenforce 0",
+			"it is enforcing, and sdme labels no files")
 	} else {
 		e.report("selinux", ok, "", "not enforcing")
 	}
@@ -129,8 +134,10 @@ func (e *exam) securityModules(context.Context) {
 func (e *exam) programs(context.Context) {
 	machine, found := qemu.Native(), len(e.findings)
 	for _, need := range [][3]string{
-		{"journalctl", "systemd", "logs"}, {"nsenter", "util-linux", "join, when a container's bus is dead"}, {"nft", "nftables", "checking the firewall"},
-		{"mkfs.ext4", "e2fsprogs", "--disk and raw exports"}, {"mksquashfs", "squashfs-tools", "packing"}, {"sfdisk", "fdisk", "export --vm"},
+		{"journalctl", "systemd", "logs"}, {"nsenter", "util-linux", "join, when a container's bus is dead"},
+		{"nft", "nftables", "checking the firewall"},
+		{"mkfs.ext4", "e2fsprogs", "--disk and raw exports"}, {"mksquashfs", "squashfs-tools", "packing"},
+		{"sfdisk", "fdisk", "export --vm"},
 		{machine.Program, machine.Package, "vm run"},
 	} {
 		if _, err := host.Program(need[0], need[1]); err != nil {
@@ -152,17 +159,21 @@ func (e *exam) storage(context.Context) {
 	var kernel unix.Utsname
 	_ = unix.Uname(&kernel) // it cannot fail
 	switch unfit, _ := mount.UnfitForUpper(dir); {
-	case !strings.Contains(read("/proc/filesystems"), "overlay") && !strings.Contains(read("/lib/modules/"+unix.ByteSliceToString(kernel.Release[:])+"/modules.dep"), "/overlay.ko"):
+	case !strings.Contains(read("/proc/filesystems"), "overlay") &&
+		!strings.Contains(read("/lib/modules/"+unix.ByteSliceToString(kernel.Release[:])+"/modules.dep"),
+			"/overlay.ko"):
 		e.report("overlayfs", fail, "boot a kernel that has it", "this kernel has no overlayfs")
 	case unfit != "":
-		e.report("overlayfs", fail, "mount ext4, XFS or Btrfs there, or "+move, "%s is on %s, which cannot hold a writable layer", e.Config.Datadir, unfit)
+		e.report("overlayfs", fail, "mount ext4, XFS or Btrfs there, or "+move,
+			"%s is on %s, which cannot hold a writable layer", e.Config.Datadir, unfit)
 	case fs.Flags&unix.ST_RDONLY != 0:
 		e.report("overlayfs", fail, "make it writable, or "+move, "%s is read-only", e.Config.Datadir)
 	default:
 		e.report("overlayfs", ok, "", "%s can hold writable layers", e.Config.Datadir)
 	}
 	if err := (idmap.Range{Base: idmap.Block, Count: idmap.Block}).CanShift(dir); err != nil {
-		e.report("idmapping", warn, "use Linux 5.19 or newer, with the data directory on ext4, XFS or Btrfs", "%v, so --userns copies every file", err)
+		e.report("idmapping", warn, "use Linux 5.19 or newer, with the data directory on ext4, XFS or Btrfs",
+			"%v, so --userns copies every file", err)
 	} else {
 		e.report("idmapping", ok, "", "--userns copies nothing")
 	}
@@ -171,7 +182,8 @@ func (e *exam) storage(context.Context) {
 	case fs.Files > 0 && fs.Ffree < 1000:
 		e.report("space", fail, fix, "only %d inodes are free", fs.Ffree)
 	case free < size.GiB:
-		e.report("space", map[bool]string{true: fail, false: warn}[free < 32*size.MiB], fix, "only %s is free", free.Human())
+		e.report("space", map[bool]string{true: fail, false: warn}[free < 32*size.MiB], fix, "only %s is free",
+			free.Human())
 	default:
 		e.report("space", ok, "", "%s is free", free.Human())
 	}

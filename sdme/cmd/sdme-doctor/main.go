@@ -38,7 +38,7 @@ func main() {
 	cli.Main(cli.Verb{
 		Name: "doctor", Summary: "Check the host, and say how to fix what is wrong",
 		Usage: "[--json]", AllowsBadConfig: true,
-		About:    `
+		About: `
 Changes nothing. Exits with 1 if a check fails. A warning means that one feature
 would not work.`,
 		Examples: "sudo sdme doctor",
@@ -48,7 +48,8 @@ would not work.`,
 		},
 		Run: func(ctx context.Context, env *cli.Env, _ []string) (err error) {
 			e := &exam{Env: env}
-			for _, check := range []func(context.Context){e.config, e.systemd, e.cgroups, e.storage, e.network, e.securityModules, e.programs, e.tools, e.leftovers} {
+			for _, check := range []func(context.Context){e.config, e.systemd, e.cgroups, e.storage, e.network,
+				e.securityModules, e.programs, e.tools, e.leftovers} {
 				check(ctx)
 			}
 			if asJSON || pretty {

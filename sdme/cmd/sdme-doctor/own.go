@@ -35,7 +35,8 @@ func (e *exam) tools(ctx context.Context) {
 	case !slices.Contains(verbs, "mount"):
 		e.report("tools", fail, toolset.HowToInstall("mount"), "sdme-mount is missing, so no container starts")
 	case len(others) > 0:
-		e.report("tools", warn, "bring them to one release: sdme upgrade, your package manager or make install", "this is %s, but %s", toolset.Version, text.And(others))
+		e.report("tools", warn, "bring them to one release: sdme upgrade, your package manager or make install",
+			"this is %s, but %s", toolset.Version, text.And(others))
 	default:
 		e.report("tools", ok, "", "%d of version %s", len(verbs), toolset.Version)
 	}
@@ -44,7 +45,8 @@ func (e *exam) tools(ctx context.Context) {
 func (e *exam) leftovers(context.Context) {
 	left := e.Containers.Unfinished()
 	for _, dir := range e.Containers.Data().StagingDirs() {
-		_ = txn.Stale(dir, func(path string) error { left = append(left, path); return nil }) // the storage check reports an unreadable directory
+		// The storage check reports an unreadable directory.
+		_ = txn.Stale(dir, func(path string) error { left = append(left, path); return nil })
 	}
 	if len(left) > 0 {
 		e.report("leftovers", warn, "sdme fs gc", "interrupted commands have left %s", text.And(left))

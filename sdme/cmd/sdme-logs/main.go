@@ -26,12 +26,17 @@ func main() {
 	cli.Main(cli.Verb{
 		Name: "logs", Summary: "Show a container's journal",
 		Args:  "@state",
-		Usage: "NAME [--host | --oci [APP]] [JOURNALCTL ARGS...]", MinArgs: 1, MaxArgs: 1, Rest: cli.AfterArgs, RunsCommand: true,
+		Usage: "NAME [--host | --oci [APP]] [JOURNALCTL ARGS...]", MinArgs: 1, MaxArgs: 1, Rest: cli.AfterArgs,
+		RunsCommand: true,
 		About: `
 Works on running and stopped containers. For a container that has never booted,
 it shows the same as --host.`,
-		Examples: "sudo sdme logs web -f\nsudo sdme logs web -u nginx --since today\nsudo sdme logs web --oci -f\nsudo sdme logs web --host -n 20",
-		Flags:    opts.register, Run: opts.run,
+		Examples: `
+sudo sdme logs web -f
+sudo sdme logs web -u nginx --since today
+sudo sdme logs web --oci -f
+sudo sdme logs web --host -n 20`,
+		Flags: opts.register, Run: opts.run,
 	})
 }
 

@@ -12,41 +12,50 @@ import (
 )
 
 func main() {
-	launch := step("launch", "Become nspawn, with clocks of its own and its pod's network", "-- NSPAWN...", 1, func(_ context.Context, c *container.Container, argv []string) error {
-		return c.Launch(argv)
-	})
+	launch := step("launch", "Become nspawn, with clocks of its own and its pod's network", "-- NSPAWN...", 1,
+		func(_ context.Context, c *container.Container, argv []string) error {
+			return c.Launch(argv)
+		})
 	launch.MaxArgs = cli.Many
 	cli.Main(cli.Verb{
 		Name:     "mount",
 		About:    "Run by sdme@NAME.service, not by people.",
 		Examples: "sdme-mount up /var/lib/sdme web /etc/resolv.conf",
 		Verbs: []cli.Verb{
-			step("up", "Assemble a container's root", "RESOLV.CONF", 1, func(ctx context.Context, c *container.Container, args []string) error {
-				return c.MountRoot(ctx, args[0])
-			}),
+			step("up", "Assemble a container's root", "RESOLV.CONF", 1,
+				func(ctx context.Context, c *container.Container, args []string) error {
+					return c.MountRoot(ctx, args[0])
+				}),
 			launch,
-			step("online", "Wait for its address, and tell its zone", "", 0, func(ctx context.Context, c *container.Container, _ []string) error {
-				return errors.Join(c.OpenSysctls(ctx), c.AwaitAddress(ctx))
-			}),
-			step("forward", "Hold its published ports", "", 0, func(ctx context.Context, c *container.Container, _ []string) error {
-				return c.ForwardPorts(ctx, systemd.Ready)
-			}),
-			cli.Plumbing("cleanup", "Wait for a command to end, and remove its temporary containers", "", 0, func(ctx context.Context, env *cli.Env, owner string, _ []string) error {
-				return env.Containers.CleanUpAfter(ctx, owner)
-			}),
-			step("down", "Take its root down", "", 0, func(ctx context.Context, c *container.Container, _ []string) error {
-				return errors.Join(c.UnmountRoot(ctx), c.Disconnect(ctx))
-			}),
+			step("online", "Wait for its address, and tell its zone", "", 0,
+				func(ctx context.Context, c *container.Container, _ []string) error {
+					return errors.Join(c.OpenSysctls(ctx), c.AwaitAddress(ctx))
+				}),
+			step("forward", "Hold its published ports", "", 0,
+				func(ctx context.Context, c *container.Container, _ []string) error {
+					return c.ForwardPorts(ctx, systemd.Ready)
+				}),
+			cli.Plumbing("cleanup", "Wait for a command to end, and remove its temporary containers", "", 0,
+				func(ctx context.Context, env *cli.Env, owner string, _ []string) error {
+					return env.Containers.CleanUpAfter(ctx, owner)
+				}),
+			step("down", "Take its root down", "", 0,
+				func(ctx context.Context, c *container.Container, _ []string) error {
+					return errors.Join(c.UnmountRoot(ctx), c.Disconnect(ctx))
+				}),
 		},
 	})
 }
 
-func step(name, summary, usage string, args int, do func(context.Context, *container.Container, []string) error) cli.Verb {
-	return cli.Plumbing(name, summary, usage, args, func(ctx context.Context, env *cli.Env, name string, args []string) error {
-		c, err := env.Containers.Get(name)
-		if err != nil {
-			return err
-		}
-		return do(ctx, c, args)
-	})
+func step(
+	name, summary, usage string, args int, do func(context.Context, *container.Container, []string) error,
+) cli.Verb {
+	return cli.Plumbing(name, summary, usage, args,
+		func(ctx context.Context, env *cli.Env, name string, args []string) error {
+			c, err := env.Containers.Get(name)
+			if err != nil {
+				return err
+			}
+			return do(ctx, c, args)
+		})
 }

@@ -79,7 +79,8 @@ func (o *options) run(ctx context.Context, env *cli.Env, _ []string) error {
 		return nil
 	}
 	if !o.force {
-		if err := env.Confirm(ctx, fmt.Sprintf("remove these %d, and free %s?", len(toRemove), total.Human()), "-f"); err != nil {
+		if err := env.Confirm(ctx, fmt.Sprintf("remove these %d, and free %s?", len(toRemove), total.Human()),
+			"-f"); err != nil {
 			return err
 		}
 	}

@@ -62,7 +62,9 @@ func (s *survey) rootFilesystems(ctx context.Context) error {
 	names, err := catalog.Names()
 	for _, name := range names {
 		if fs := catalog.Handle(name); len(s.usage.Of(usage.Rootfs, name)) == 0 && name != s.Config.DefaultBaseFS {
-			s.add(item{kind: "fs", name: name, path: fs.Path, remove: func() error { return catalog.RemoveExact(ctx, fs) }})
+			s.add(item{kind: "fs", name: name, path: fs.Path, remove: func() error {
+				return catalog.RemoveExact(ctx, fs)
+			}})
 		}
 	}
 	return err
@@ -86,7 +88,8 @@ func (s *survey) containers(ctx context.Context) error {
 		case damage == nil || errors.Is(damage, container.ErrNotFound) || status(c.Name).Up():
 			continue
 		case errors.Is(damage, state.ErrNewer):
-			it.advice = fmt.Sprintf("%q is kept: %v\nupgrade the sdme tools, or remove it: sdme rm %[1]s", c.Name, damage)
+			it.advice = fmt.Sprintf("%q is kept: %v\nupgrade the sdme tools, or remove it: sdme rm %[1]s", c.Name,
+				damage)
 		case c.MayHoldChanges(ctx):
 			it.advice = fmt.Sprintf("%v\nit may hold your work, so it is kept with all that it may need; "+
 				"repair that, or remove it: sdme rm %s", damage, c.Name)
@@ -109,7 +112,9 @@ func (s *survey) pods(ctx context.Context) error {
 	names, err := s.Containers.Pods().Names()
 	for _, name := range names {
 		if pod := s.Containers.Pods().Handle(name); len(s.usage.Of(usage.Pod, name)) == 0 {
-			s.add(item{kind: "pod", name: name, path: pod.Path, remove: func() error { return s.Containers.RemoveExactPod(ctx, pod, false) }})
+			s.add(item{kind: "pod", name: name, path: pod.Path, remove: func() error {
+				return s.Containers.RemoveExactPod(ctx, pod, false)
+			}})
 		}
 	}
 	return err
@@ -143,7 +148,9 @@ func (s *survey) leftovers(ctx context.Context) (err error) {
 	}
 	for _, dir := range s.data.StagingDirs() {
 		err = errors.Join(err, txn.Stale(dir, func(path string) error {
-			s.add(item{kind: "staging", name: filepath.Base(path), path: path, remove: func() error { return txn.Discard(path) }})
+			s.add(item{kind: "staging", name: filepath.Base(path), path: path, remove: func() error {
+				return txn.Discard(path)
+			}})
 			return nil
 		}))
 	}
@@ -186,7 +193,9 @@ func (s *survey) packed() {
 	paths, _ := filepath.Glob(filepath.Join(s.Config.Cache(), "blobs", "packed", "[^.]*"))
 	for _, path := range paths {
 		if st := new(unix.Stat_t); unix.Lstat(path, st) == nil && st.Nlink == 1 {
-			s.add(item{kind: "packed", name: filepath.Base(path), path: path, remove: func() error { return tree.RemoveAll(path) }})
+			s.add(item{kind: "packed", name: filepath.Base(path), path: path, remove: func() error {
+				return tree.RemoveAll(path)
+			}})
 		}
 	}
 }
@@ -199,7 +208,9 @@ func (s *survey) userData() {
 		}
 		for _, thing := range s.list(string(kind) + "s") {
 			if len(s.usage.Of(kind, thing.Name)) == 0 {
-				s.add(item{kind: string(kind), name: thing.Name, path: thing.Path, flag: flag, remove: func() error { return s.discardIfUnused(kind, thing) }})
+				s.add(item{kind: string(kind), name: thing.Name, path: thing.Path, flag: flag, remove: func() error {
+					return s.discardIfUnused(kind, thing)
+				}})
 			}
 		}
 	}

@@ -70,9 +70,14 @@ type kube struct {
 // describe fills in what can be known without asking the container.
 func describe(ctx context.Context, env *cli.Env, c *container.Container, status container.Status) row {
 	r := row{
-		Name: c.Name, Status: status, Health: "ok", OS: c.OS().String(), Rootfs: c.Rootfs, Enabled: c.Enabled, Userns: c.Userns,
-		Binds: toText(c.Binds), Submounts: cli.NonNil(c.Submounts), Addresses: []string{}, Apps: []ociApp{}, DiskUsed: c.DiskUsed(ctx),
-		Network: network{Private: c.Private, Veth: c.Veth, Bridge: c.Bridge, Zone: c.Zone, Pod: c.Pod, OCIPod: c.AppPod, Ports: toText(c.Ports)},
+		Name: c.Name, Status: status, Health: "ok", OS: c.OS().String(), Rootfs: c.Rootfs, Enabled: c.Enabled,
+		Userns: c.Userns,
+		Binds:  toText(c.Binds), Submounts: cli.NonNil(c.Submounts), Addresses: []string{}, Apps: []ociApp{},
+		DiskUsed: c.DiskUsed(ctx),
+		Network: network{
+			Private: c.Private, Veth: c.Veth, Bridge: c.Bridge, Zone: c.Zone, Pod: c.Pod, OCIPod: c.AppPod,
+			Ports: toText(c.Ports),
+		},
 	}
 	r.Limits.Memory, r.Limits.CPUs, r.Limits.CPUWeight, r.Limits.Disk = c.Limits.Strings()
 	workload, err := c.LoadWorkload()

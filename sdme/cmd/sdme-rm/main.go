@@ -33,14 +33,16 @@ func (o *options) register(f *cli.Flags) {
 }
 
 func (o *options) run(ctx context.Context, env *cli.Env, names []string) error {
-	return cli.Remove(ctx, env, names, o.all, o.force, env.Containers.Names, env.Containers.Get, func(c *container.Container) error {
-		env.Progressf("removing %s", c.Name)
-		if err := c.Remove(ctx); err != nil {
-			return err
-		}
-		if dir := env.Containers.VolumesDir(c.Name); slices.ContainsFunc(c.Binds, func(b spec.Bind) bool { return tree.Within(b.Host, dir) }) {
-			env.Notef("its volumes stay in %s", dir)
-		}
-		return nil
-	})
+	return cli.Remove(ctx, env, names, o.all, o.force, env.Containers.Names, env.Containers.Get,
+		func(c *container.Container) error {
+			env.Progressf("removing %s", c.Name)
+			if err := c.Remove(ctx); err != nil {
+				return err
+			}
+			if dir := env.Containers.VolumesDir(c.Name); slices.ContainsFunc(c.Binds,
+				func(b spec.Bind) bool { return tree.Within(b.Host, dir) }) {
+				env.Notef("its volumes stay in %s", dir)
+			}
+			return nil
+		})
 }

@@ -19,7 +19,7 @@ func main() {
 		Name: "set", Summary: "Change a container's limits, also while it runs",
 		Args:  "@state",
 		Usage: "NAME [--memory SIZE] [--cpus N] [--cpu-weight W] [--disk SIZE]", MinArgs: 1, MaxArgs: 1,
-		About:    `
+		About: `
 A limit that is not given is removed. The exception is --disk on its own, which
 only grows the disk of a container that was created with one. The command prints
 the limits that now apply.`,
@@ -43,7 +43,8 @@ func (o *options) run(ctx context.Context, env *cli.Env, args []string) error {
 		return err
 	}
 	memory, cpus, weight, disk := c.Limits.Strings()
-	_, err = fmt.Printf("memory: %s\ncpus: %s\ncpu-weight: %s\n", cmp.Or(memory, "unlimited"), cmp.Or(cpus, "unlimited"), cmp.Or(weight, "default"))
+	_, err = fmt.Printf("memory: %s\ncpus: %s\ncpu-weight: %s\n", cmp.Or(memory, "unlimited"),
+		cmp.Or(cpus, "unlimited"), cmp.Or(weight, "default"))
 	if disk != "" {
 		_, err = fmt.Printf("disk: %s\n", disk)
 	}

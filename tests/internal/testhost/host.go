@@ -51,7 +51,8 @@ func Bare(repo string) (*Host, error) {
 		return nil, err
 	}
 	h.Work = h.scratch.Path
-	h.env = []string{"PATH=" + repo + "/bin:" + repo + "/tests/fixtures" + searchPath, "DEBIAN=" + guestTrees[0].Dir() + "/root", "KERNEL=" + vmTree.Dir() + "/root/vmlinuz", "SELF=" + h.Self}
+	h.env = []string{"PATH=" + repo + "/bin:" + repo + "/tests/fixtures" + searchPath,
+		"DEBIAN=" + guestTrees[0].Dir() + "/root", "KERNEL=" + vmTree.Dir() + "/root/vmlinuz", "SELF=" + h.Self}
 	h.boot = func() error {
 		// The shell reaps orphans while it waits.
 		if err := h.start(`mount -t tmpfs -o mode=755 tmpfs /run; sleep infinity; exit`); err != nil {
@@ -73,7 +74,8 @@ func Namespace(repo string) (*Host, error) {
 	}
 	root := filepath.Join(h.scratch.Path, "root")
 	// Packages replace files in /usr and never write into them, so hard links are safe there.
-	err = run("sh", "-ec", `mkdir -m 755 "$2"; cd "$1"; cp -al usr "$2"; for f in *; do [ $f = usr ] || cp -a $f "$2"; done`, "sh", hostTree.Dir()+"/root", root)
+	err = run("sh", "-ec", `mkdir -m 755 "$2"; cd "$1"; cp -al usr "$2"; for f in *; do [ $f = usr ] || cp `+
+		`-a $f "$2"; done`, "sh", hostTree.Dir()+"/root", root)
 	if err != nil {
 		return nil, errors.Join(err, h.Close())
 	}
@@ -86,8 +88,9 @@ func Namespace(repo string) (*Host, error) {
 	h.boot = func() error {
 		err := h.start(`mount -t tmpfs tmpfs /run; mount --make-rshared /
 			export SYSTEMD_SECCOMP=0 SYSTEMD_NSPAWN_UNIFIED_HIERARCHY=1 SYSTEMD_NSPAWN_API_VFS_WRITABLE=network
-			exec systemd-nspawn --quiet --boot --machine=testhost --register=no --keep-unit --private-network --capability=all \
-				--link-journal=no --resolv-conf=off --timezone=off --setenv=SYSTEMD_DEFAULT_MOUNT_RATE_LIMIT_BURST=1000 "$@"`, args...)
+			exec systemd-nspawn --quiet --boot --machine=testhost --register=no --keep-unit --private-network \
+				--capability=all --link-journal=no --resolv-conf=off --timezone=off \
+				--setenv=SYSTEMD_DEFAULT_MOUNT_RATE_LIMIT_BURST=1000 "$@"`, args...)
 		if err != nil {
 			return err
 		}
@@ -133,7 +136,8 @@ func (h *Host) enter(cgroup string, ready func(int) bool) (err error) {
 
 // Command prepares a command to run on the host.
 func (h *Host) Command(ctx context.Context, argv ...string) *exec.Cmd {
-	cmd := exec.CommandContext(ctx, "nsenter", append([]string{"--all", "--target", strconv.Itoa(h.leader), "--"}, argv...)...)
+	cmd := exec.CommandContext(ctx, "nsenter",
+		append([]string{"--all", "--target", strconv.Itoa(h.leader), "--"}, argv...)...)
 	cmd.Env = append([]string{"HOME=/root", "LANG=C.UTF-8", "TERM=xterm"}, h.env...)
 	cmd.SysProcAttr = &syscall.SysProcAttr{UseCgroupFD: true, CgroupFD: int(h.cgroup.Fd())}
 	cmd.WaitDelay = time.Second

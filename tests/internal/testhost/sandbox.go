@@ -66,7 +66,8 @@ func (s *sandbox) start(script string, args ...string) error {
 	s.init.Stdout, s.init.Stderr = &s.log, &s.log
 	s.init.Env = []string{"PATH=/usr/sbin:/usr/bin:/sbin:/bin"}
 	s.init.SysProcAttr = &syscall.SysProcAttr{
-		Cloneflags:   unix.CLONE_NEWPID | unix.CLONE_NEWCGROUP | unix.CLONE_NEWNET | unix.CLONE_NEWUTS | unix.CLONE_NEWIPC,
+		Cloneflags: unix.CLONE_NEWPID | unix.CLONE_NEWCGROUP | unix.CLONE_NEWNET |
+			unix.CLONE_NEWUTS | unix.CLONE_NEWIPC,
 		Unshareflags: unix.CLONE_NEWNS,
 		UseCgroupFD:  true, CgroupFD: int(cgroup.Fd()),
 		Pdeathsig: unix.SIGKILL,

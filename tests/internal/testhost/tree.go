@@ -35,12 +35,16 @@ const bootable = "systemd systemd-sysv systemd-container systemd-resolved dbus l
 // hostTree is the namespace host, with the peers and tools that tests use.
 var hostTree = Tree{Name: "host", Packages: bootable + " tmux hyperfine jq attr acl libcap2-bin patch busybox " +
 	"e2fsprogs btrfs-progs fdisk qemu-utils zstd xz-utils lz4 bzip2 " +
-	"podman runc umoci docker-registry apache2-utils openssl ca-certificates dnsmasq-base socat time docker.io docker-cli iptables " +
+	"podman runc umoci docker-registry apache2-utils openssl ca-certificates dnsmasq-base socat time docker.io " +
+	"docker-cli iptables " +
 	"skopeo catatonit squashfs-tools zsh fish bash-completion make git man-db",
 	Hooks: []string{
-		`rm -f "$1"/etc/systemd/system/*.wants/podman* "$1"/etc/systemd/system/*.wants/netavark* "$1"/etc/systemd/system/*.wants/docker* "$1"/etc/systemd/system/*.wants/containerd* "$1"/etc/systemd/system/timers.target.wants/*`,
+		`rm -f "$1"/etc/systemd/system/*.wants/podman* "$1"/etc/systemd/system/*.wants/netavark* ` +
+			`"$1"/etc/systemd/system/*.wants/docker* "$1"/etc/systemd/system/*.wants/containerd* ` +
+			`"$1"/etc/systemd/system/timers.target.wants/*`,
 		// These would act on the kernel of the machine that runs the tests.
-		`systemctl --root="$1" mask systemd-modules-load systemd-sysctl systemd-binfmt proc-sys-fs-binfmt_misc.automount`,
+		`systemctl --root="$1" mask systemd-modules-load systemd-sysctl systemd-binfmt ` +
+			`proc-sys-fs-binfmt_misc.automount`,
 		`chroot "$1" useradd --create-home --shell /bin/bash --groups users tester`,
 	}}
 
@@ -49,11 +53,14 @@ var guestTrees = []Tree{
 	{Name: "debian", Packages: bootable},
 	// Tests make app images from this tree.
 	{Name: "apps", Packages: "nginx redis-server postgresql busybox procps", Hooks: []string{
-		`rm -rf "$1"/usr/lib/postgresql/*/lib/bitcode "$1"/usr/lib/postgresql/*/lib/llvmjit* "$1"/usr/lib/*/libLLVM* "$1"/usr/lib/*/libz3* "$1"/usr/share/doc "$1"/usr/share/locale "$1"/usr/share/i18n "$1"/var/lib/postgresql/*`,
+		`rm -rf "$1"/usr/lib/postgresql/*/lib/bitcode "$1"/usr/lib/postgresql/*/lib/llvmjit* ` +
+			`"$1"/usr/lib/*/libLLVM* "$1"/usr/lib/*/libz3* "$1"/usr/share/doc "$1"/usr/share/locale ` +
+			`"$1"/usr/share/i18n "$1"/var/lib/postgresql/*`,
 	}},
 	// This tree has no systemd. Beside it is an apt archive with the packages that make it boot.
 	{Name: "plain", Packages: "apt", Hooks: []string{
-		`chroot "$1" apt-get install -y --download-only --no-install-recommends systemd systemd-sysv systemd-resolved dbus libpam-systemd login util-linux udev`,
+		`chroot "$1" apt-get install -y --download-only --no-install-recommends systemd systemd-sysv ` +
+			`systemd-resolved dbus libpam-systemd login util-linux udev`,
 		`mkdir "$1.archive" && mv "$1"/var/cache/apt/archives/*.deb "$1.archive" && cd "$1.archive" &&
 		for deb in *.deb; do
 			name=$(echo "$deb" | tr -d %); [ "$name" = "$deb" ] || mv "$deb" "$name"
@@ -66,7 +73,8 @@ var guestTrees = []Tree{
 // vmTree is the VM host. At boot it mounts its second disk, and runs the script there.
 var vmTree = Tree{Name: "vm", Packages: bootable + " linux-image-cloud-amd64 udev apparmor", Hooks: []string{
 	`printf '[Unit]\nAfter=multi-user.target\nSuccessAction=poweroff-force\nFailureAction=poweroff-force\n[Service]\nStandardOutput=file:/dev/ttyS1\n` +
-		`ExecStart=sh -c "mount -o ro /dev/vdb /opt && /opt/run"\n[Install]\nWantedBy=multi-user.target\n' > "$1"/etc/systemd/system/tests.service`,
+		`ExecStart=sh -c "mount -o ro /dev/vdb /opt && /opt/run"\n[Install]\nWantedBy=multi-user.target\n' > ` +
+		`"$1"/etc/systemd/system/tests.service`,
 	`systemctl --root="$1" enable tests`,
 	`rm -f "$1"/etc/systemd/system/timers.target.wants/*`,
 }}

@@ -15,7 +15,8 @@ import (
 
 // InVM boots Debian's kernel under QEMU, with no KVM and no network, and returns
 // the output of a shell script there. The checkout's tools and tests are in
-// /opt/sdme, and the calling program is /opt/self. If the script says "the power is cut", it runs again in another boot.
+// /opt/sdme, and the calling program is /opt/self. If the script says "the power is cut", it runs
+// again in another boot.
 func InVM(ctx context.Context, repo, script string) (string, error) {
 	self, err := os.Executable()
 	if err = errors.Join(err, Prepare()); err != nil {
@@ -45,11 +46,14 @@ func InVM(ctx context.Context, repo, script string) (string, error) {
 func boot(ctx context.Context, dir, root string) (string, error) {
 	qemu := exec.CommandContext(ctx, "qemu-system-x86_64", "-nodefaults", "-display", "none", "-no-reboot",
 		"-accel", "tcg", "-m", "1G", // one CPU: with two, older QEMUs can crash a kernel that patches itself
-		"-kernel", root+"/vmlinuz", "-initrd", root+"/initrd.img", "-append", "root=/dev/vda rw console=ttyS0 quiet panic=-1 mitigations=off",
-		"-drive", "file=root.img,format=raw,if=virtio,cache=unsafe", "-drive", "file=opt.img,format=raw,if=virtio,readonly=on",
+		"-kernel", root+"/vmlinuz", "-initrd", root+"/initrd.img", "-append",
+		"root=/dev/vda rw console=ttyS0 quiet panic=-1 mitigations=off",
+		"-drive", "file=root.img,format=raw,if=virtio,cache=unsafe", "-drive",
+		"file=opt.img,format=raw,if=virtio,readonly=on",
 		"-serial", "file:console", "-serial", "file:output")
 	var stderr strings.Builder
-	qemu.Dir, qemu.Stderr, qemu.SysProcAttr = dir, &stderr, &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL, Setsid: true}
+	qemu.Dir, qemu.Stderr, qemu.SysProcAttr = dir, &stderr,
+		&syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL, Setsid: true}
 	if err := qemu.Start(); err != nil {
 		return "", err
 	}
@@ -59,7 +63,8 @@ func boot(ctx context.Context, dir, root string) (string, error) {
 	err := qemu.Wait()
 	output, _ := os.ReadFile(dir + "/output")
 	if console, _ := os.ReadFile(dir + "/console"); err != nil || len(output) == 0 {
-		return string(output), fmt.Errorf("qemu: %w\n%s\n%s", errors.Join(err, errors.New("the VM did not finish")), &stderr, console)
+		return string(output), fmt.Errorf("qemu: %w\n%s\n%s", errors.Join(err, errors.New("the VM did not finish")),
+			&stderr, console)
 	}
 	return string(output), nil
 }

@@ -33,7 +33,8 @@ func (r *Reader) block() error {
 }
 
 func (r *Reader) useCodes(lengths, distances []uint8) bool {
-	return r.lengths.build(lengths, lengthBits, lengthMeaning) && r.distances.build(distances, distanceBits, distanceMeaning)
+	return r.lengths.build(lengths, lengthBits, lengthMeaning) &&
+		r.distances.build(distances, distanceBits, distanceMeaning)
 }
 
 // readCodes reads a block's dynamic Huffman codes, whose lengths are themselves Huffman-coded.

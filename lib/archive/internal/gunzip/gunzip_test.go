@@ -48,17 +48,22 @@ func sample(seed uint64, size int) (data []byte) {
 }
 
 func TestAnyStreamComesBack(t *testing.T) {
-	readers := []func(io.Reader) io.Reader{iotest.OneByteReader, iotest.HalfReader, iotest.DataErrReader, func(r io.Reader) io.Reader { return r }}
+	readers := []func(io.Reader) io.Reader{iotest.OneByteReader, iotest.HalfReader, iotest.DataErrReader,
+		func(r io.Reader) io.Reader { return r }}
 	rapid.Check(t, func(t *rapid.T) {
 		var want, stream []byte
 		for range rapid.IntRange(1, 3).Draw(t, "members") {
-			data := sample(rapid.Uint64().Draw(t, "seed"), rapid.IntRange(0, map[bool]int{true: history, false: 3 * outSize}[testing.Short()]).Draw(t, "size"))
-			header := rapid.SampledFrom([]gzip.Header{{}, {Name: "a", Comment: "b", Extra: []byte{0, 1, 0}}}).Draw(t, "header")
+			data := sample(rapid.Uint64().Draw(t, "seed"),
+				rapid.IntRange(0, map[bool]int{true: history, false: 3 * outSize}[testing.Short()]).Draw(t, "size"))
+			header := rapid.SampledFrom([]gzip.Header{{}, {Name: "a", Comment: "b", Extra: []byte{0, 1, 0}}}).Draw(t,
+				"header")
 			flush := rapid.IntRange(0, len(data)).Draw(t, "flush")
-			want, stream = append(want, data...), append(stream, zipped(rapid.IntRange(-2, 9).Draw(t, "level"), header, data[:flush], data[flush:])...)
+			want, stream = append(want, data...),
+				append(stream, zipped(rapid.IntRange(-2, 9).Draw(t, "level"), header, data[:flush], data[flush:])...)
 		}
 		stream = append(stream, make([]byte, rapid.IntRange(0, 100).Draw(t, "padding"))...)
-		got, err := io.ReadAll(NewReader(readers[rapid.IntRange(0, len(readers)-1).Draw(t, "reader")](bytes.NewReader(stream))))
+		got, err := io.ReadAll(NewReader(readers[rapid.IntRange(0, len(readers)-1).Draw(t,
+			"reader")](bytes.NewReader(stream))))
 		if err != nil || !bytes.Equal(got, want) {
 			t.Fatalf("got %d bytes of %d: %v", len(got), len(want), err)
 		}
@@ -96,7 +101,8 @@ func TestEveryCutIsReported(t *testing.T) {
 			}
 		}
 		// A digest is found to be wrong only at the very end.
-		if _, err := io.ReadAll(NewReader(io.MultiReader(bytes.NewReader(stream), bytes.NewReader(make([]byte, 2*inSize)), iotest.ErrReader(broken)))); err != broken {
+		if _, err := io.ReadAll(NewReader(io.MultiReader(bytes.NewReader(stream),
+			bytes.NewReader(make([]byte, 2*inSize)), iotest.ErrReader(broken)))); err != broken {
 			t.Fatalf("an error after the padding gives %v", err)
 		}
 	}

@@ -81,7 +81,8 @@ func (c Apps) Statuses(ctx context.Context) (statuses map[string]app.Status) {
 func (c Apps) unitFailed(ctx context.Context, name string) (failed bool) {
 	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
 	defer cancel()
-	_ = pid1.With(ctx, c.Host, c.Name, func(l *pid1.Leader) error { // without an answer, the unit does not count as failed
+	// Without an answer, the unit does not count as failed.
+	_ = pid1.With(ctx, c.Host, c.Name, func(l *pid1.Leader) error {
 		bus, err := l.Dial(ctx)
 		if err != nil {
 			return err
@@ -97,9 +98,11 @@ func (c Apps) unitFailed(ctx context.Context, name string) (failed bool) {
 func (c Apps) appFailure(ctx context.Context, name, problem string) error {
 	var log string
 	// The agent logs the problem as its last line, and journald may not have stored that yet.
-	for deadline := time.Now().Add(time.Second); !strings.Contains(log, problem) && time.Now().Before(deadline); time.Sleep(20 * time.Millisecond) {
+	for deadline := time.Now().Add(time.Second); !strings.Contains(log, problem) &&
+		time.Now().Before(deadline); time.Sleep(20 * time.Millisecond) {
 		if dir := c.OpenJournal(ctx); dir != nil {
-			cmd := exec.CommandContext(ctx, "journalctl", "--directory=/proc/self/fd/3", "--quiet", "--output=cat", "--all", "--lines=16", "--unit="+app.Unit(name))
+			cmd := exec.CommandContext(ctx, "journalctl", "--directory=/proc/self/fd/3", "--quiet", "--output=cat",
+				"--all", "--lines=16", "--unit="+app.Unit(name))
 			cmd.ExtraFiles = append(cmd.ExtraFiles, dir)
 			out, _ := cmd.Output() // the error is still useful without the log
 			log = string(out)

@@ -34,10 +34,12 @@ type Network struct {
 // Prepare starts what the container's network depends on, and reports what would make the unit fail.
 func (c Network) Prepare(ctx context.Context, bus *systemd.Conn) error {
 	if _, err := net.InterfaceByName(c.Bridge); c.Bridge != "" && err != nil {
-		return fault.Errorf("the host has no bridge %s", c.Bridge).Hint("make it, or let sdme see to a network with --network-zone")
+		return fault.Errorf("the host has no bridge %s", c.Bridge).
+			Hint("make it, or let sdme see to a network with --network-zone")
 	}
 	if len(c.Ports) > 0 {
-		if err := errors.Join(bus.StopAndWait(ctx, nspawn.PortsUnit(c.Spec)), bus.Refresh(ctx, nspawn.PortsUnit(c.Spec))); err != nil {
+		if err := errors.Join(bus.StopAndWait(ctx, nspawn.PortsUnit(c.Spec)),
+			bus.Refresh(ctx, nspawn.PortsUnit(c.Spec))); err != nil {
 			return err
 		}
 	}
@@ -133,10 +135,12 @@ func (c Network) AwaitAddress(ctx context.Context) (warning string, err error) {
 		case !hasClient:
 			return "it has no systemd-networkd, so its interface host0 gets no address; install that in it", nil
 		case late && c.Bridge != "":
-			return fmt.Sprintf("no DHCP server on %s has given it an address; set one inside, in /etc/systemd/network", c.Bridge), nil
+			return fmt.Sprintf("no DHCP server on %s has given it an address; set one inside, in /etc/systemd/network",
+				c.Bridge), nil
 		case late:
 			return "", fmt.Errorf("no address by DHCP after %v: %s", timeout, cmp.Or(network.FirewallProblem(ctx),
-				"check that the host's systemd-networkd manages its veth (networkctl), and that the container's is not masked"))
+				"check that the host's systemd-networkd manages its veth (networkctl), and that the "+
+					"container's is not masked"))
 		case c.NeedsNetworkd() && time.Now().After(retry):
 			c.restartDHCP(ctx)
 			retry, pause = time.Now().Add(pause), 2*pause

@@ -18,7 +18,9 @@ func (c Network) ForwardPorts(ctx context.Context, ready func() error) error {
 		}
 		defer listener.Close()
 		go listener.Forward(func(fn func() error) error {
-			return pid1.With(ctx, c.Host, c.Name, func(l *pid1.Leader) error { return network.Inside(l.Path("ns/net"), fn) })
+			return pid1.With(ctx, c.Host, c.Name, func(l *pid1.Leader) error {
+				return network.Inside(l.Path("ns/net"), fn)
+			})
 		})
 	}
 	if err := ready(); err != nil {
@@ -35,7 +37,9 @@ func (c Network) withdrawPorts(ctx context.Context) {
 	for _, port := range c.TranslatedPorts() {
 		for _, family := range []string{"ip", "ip6"} {
 			element := fmt.Sprintf("{ %s . %d }", port.Protocol, port.Host)
-			_ = exec.CommandContext(ctx, "nft", "delete", "element", family, "io.systemd.nat", "map_port_ipport", element).Run() // there may be none
+			// There may be none.
+			_ = exec.CommandContext(ctx, "nft", "delete", "element", family, "io.systemd.nat", "map_port_ipport",
+				element).Run()
 		}
 	}
 }

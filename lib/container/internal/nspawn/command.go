@@ -34,7 +34,8 @@ func command(s *spec.Spec, at Site) []string {
 	if s.IsClone() {
 		argv = append(argv, "--timezone=off")
 	}
-	argv = slices.Concat(argv, networkFlags(s), securityFlags(s), runtimeFlags(s, filepath.Join(filepath.Dir(at.Merged), "runtime")))
+	argv = slices.Concat(argv, networkFlags(s), securityFlags(s),
+		runtimeFlags(s, filepath.Join(filepath.Dir(at.Merged), "runtime")))
 	for _, bind := range WritableBinds(s, filepath.Dir(at.Merged)) {
 		argv = append(argv, "--bind="+bind.Paths())
 	}
@@ -123,7 +124,9 @@ func securityFlags(s *spec.Spec) (flags []string) {
 func runtimeFlags(s *spec.Spec, dir string) (flags []string) {
 	binds := []spec.Bind{{Host: dir + "/generators", Container: "/run/systemd/system-generators"}}
 	if len(s.AppNames()) > 0 {
-		binds = append(binds, spec.Bind{Host: dir, Container: app.Runtime}, spec.Bind{Host: dir + "/units", Container: "/run/systemd/system.attached"})
+		binds = append(binds, spec.Bind{Host: dir, Container: app.Runtime}, spec.Bind{
+			Host: dir + "/units", Container: "/run/systemd/system.attached",
+		})
 	}
 	if s.AppLeavesPod() {
 		binds = append(binds, spec.Bind{Host: filepath.Dir(pod.Namespace(s.AppPod)), Container: app.PodDir})
@@ -132,7 +135,9 @@ func runtimeFlags(s *spec.Spec, dir string) (flags []string) {
 		flags = append(flags, "--tmpfs=/run/systemd:mode=755,size=20%")
 	}
 	if s.HasLink() {
-		binds = append(binds, spec.Bind{Host: dir + "/link", Container: "/run/systemd/network/80-container-host0.network.d"})
+		binds = append(binds, spec.Bind{
+			Host: dir + "/link", Container: "/run/systemd/network/80-container-host0.network.d",
+		})
 	}
 	if s.HasLink() && s.Userns { // the same applies here
 		flags = append(flags, "--tmpfs=/run/systemd/network:mode=755,size=1M")

@@ -20,12 +20,16 @@ func TestDropIn(t *testing.T) {
 	for name, s := range map[string]spec.Spec{
 		"clone": {Name: "box", MachineID: "0123456789abcdef0123456789abcdef"},
 		"confined": {
-			Name: "box", Network: spec.Network{Zone: "back", Ports: []network.Port{{Protocol: "tcp", Host: 8080, Container: 80}}},
-			Security: spec.Security{Userns: true, IDs: idmap.Range{Base: 1 << 20, Count: 1 << 16}, DropCaps: []string{"CAP_SYS_BOOT"}, ReadOnly: true, AppArmorProfile: spec.DefaultProfile},
+			Name: "box", Network: spec.Network{
+				Zone: "back", Ports: []network.Port{{Protocol: "tcp", Host: 8080, Container: 80}},
+			},
+			Security: spec.Security{Userns: true, IDs: idmap.Range{Base: 1 << 20, Count: 1 << 16},
+				DropCaps: []string{"CAP_SYS_BOOT"}, ReadOnly: true, AppArmorProfile: spec.DefaultProfile},
 		},
 		"options": {
 			Name: "box", Rootfs: "debian", Restart: "on-failure", LogLevel: "debug",
-			Binds: []spec.Bind{{Host: "/a b:c", Container: "/d,e", ReadOnly: true}}, Env: []string{"P=50%h $HOME \"x\"\n;"},
+			Binds: []spec.Bind{{Host: "/a b:c", Container: "/d,e", ReadOnly: true}},
+			Env:   []string{"P=50%h $HOME \"x\"\n;"},
 		},
 	} {
 		at.Binds = s.Binds

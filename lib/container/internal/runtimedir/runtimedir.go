@@ -24,7 +24,8 @@ import (
 
 // idleGenerators act on disks, firmware, consoles or a kernel's command line, which a container does
 // not have. They are masked to shorten the boot.
-var idleGenerators = []string{"getty", "gpt-auto", "hibernate-resume", "import", "run", "tpm2", "bless-boot", "cryptsetup", "integritysetup", "veritysetup"}
+var idleGenerators = []string{"getty", "gpt-auto", "hibernate-resume", "import", "run", "tpm2", "bless-boot",
+	"cryptsetup", "integritysetup", "veritysetup"}
 
 // Helpers returns the paths of the binaries that a workload needs inside its container.
 func Helpers(w app.Workload) (paths []string, err error) {
@@ -38,7 +39,8 @@ func Helpers(w app.Workload) (paths []string, err error) {
 	for _, verb := range verbs {
 		path, ok := toolset.Find(verb)
 		if !ok {
-			return nil, fault.Errorf("apps need sdme-%s, which is not installed", verb).Hint("%s", toolset.HowToInstall(verb))
+			return nil, fault.Errorf("apps need sdme-%s, which is not installed", verb).
+				Hint("%s", toolset.HowToInstall(verb))
 		}
 		paths = append(paths, path)
 	}
@@ -70,10 +72,12 @@ func Write(dir string, c *spec.Spec, w app.Workload) error {
 			}
 		}
 		file := func(path string, content []byte, mode uint32, gid int) {
-			put(tree.Entry{Path: path, Mode: unix.S_IFREG | mode, GID: gid, Size: int64(len(content))}, bytes.NewReader(content))
+			put(tree.Entry{Path: path, Mode: unix.S_IFREG | mode, GID: gid, Size: int64(len(content))},
+				bytes.NewReader(content))
 		}
 		for _, generator := range idleGenerators {
-			put(tree.Entry{Path: "/generators/systemd-" + generator + "-generator", Mode: unix.S_IFLNK | 0o777, Target: os.DevNull}, nil)
+			put(tree.Entry{Path: "/generators/systemd-" + generator + "-generator", Mode: unix.S_IFLNK | 0o777,
+				Target: os.DevNull}, nil)
 		}
 		if c.HasLink() {
 			// DHCP leases outlast containers, and a veth has only 13 of them. nspawn derives the MAC
@@ -96,7 +100,8 @@ func Write(dir string, c *spec.Spec, w app.Workload) error {
 			}
 			file("/"+filepath.Base(app.Description(a.Name)), description, 0o600, 0)
 			file("/units/"+app.Unit(a.Name), []byte(a.Service()), 0o644, 0)
-			put(tree.Entry{Path: "/units/multi-user.target.wants/" + app.Unit(a.Name), Mode: unix.S_IFLNK | 0o777, Target: "../" + app.Unit(a.Name)}, nil)
+			put(tree.Entry{Path: "/units/multi-user.target.wants/" + app.Unit(a.Name), Mode: unix.S_IFLNK | 0o777,
+				Target: "../" + app.Unit(a.Name)}, nil)
 		}
 		put(tree.Entry{Path: "/volumes", Mode: unix.S_IFDIR | 0o700}, nil)
 		for volume, files := range w.Files {

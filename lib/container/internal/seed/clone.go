@@ -20,7 +20,8 @@ func (s *seeder) hideHostSetup(private []string) {
 			s.whiteout(path)
 		}
 	}
-	for _, file := range []string{config.DefaultPath, "/etc/crypttab", "/etc/veritytab", "/etc/integritytab", "/etc/rc.local", "/etc/rc.d/rc.local"} {
+	for _, file := range []string{config.DefaultPath, "/etc/crypttab", "/etc/veritytab", "/etc/integritytab",
+		"/etc/rc.local", "/etc/rc.d/rc.local"} {
 		if file == config.DefaultPath || s.base.Exists(file) {
 			s.whiteout(file)
 		}

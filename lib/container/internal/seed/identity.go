@@ -43,7 +43,9 @@ func RemoveIdentity(overlays layer.Stack, written netfiles.Record, view *tree.Ro
 	if written.MayReplaceResolvConf(read(view, "/etc/resolv.conf")) {
 		restore("/etc/resolv.conf")
 	}
-	if hosts := string(read(view, "/etc/hosts")); netfiles.OwnHosts(hosts) == netfiles.OwnHosts(netfiles.Hosts(string(read(base, "/etc/hosts")), c.Name)) && !c.IsClone() {
+	if hosts := string(read(view,
+		"/etc/hosts")); netfiles.OwnHosts(hosts) == netfiles.OwnHosts(netfiles.Hosts(string(read(base, "/etc/hosts")),
+		c.Name)) && !c.IsClone() {
 		restore("/etc/hosts")
 	} else if netfiles.OwnHosts(hosts) != hosts {
 		edits[at("/etc/hosts")] = tree.FileEdit(netfiles.OwnHosts(hosts), 0o644)
@@ -55,13 +57,16 @@ func RemoveIdentity(overlays layer.Stack, written netfiles.Record, view *tree.Ro
 	}
 	// An empty file makes systemd generate a new ID. A missing one would also start first-boot setup.
 	edits[at("/etc/machine-id")] = tree.FileEdit("", 0o444)
-	for _, path := range []string{"/var/lib/systemd/random-seed", "/var/lib/systemd/credential.secret", "/etc/.updated", "/var/.updated"} {
+	for _, path := range []string{"/var/lib/systemd/random-seed", "/var/lib/systemd/credential.secret", "/etc/.updated",
+		"/var/.updated"} {
 		edits[at(path)] = tree.Edit{}
 	}
-	for dir, prefix := range map[string]string{"/var/log/journal": "", "/var/tmp": "systemd-private-", "/tmp": "systemd-private-"} {
+	for dir, prefix := range map[string]string{"/var/log/journal": "", "/var/tmp": "systemd-private-",
+		"/tmp": "systemd-private-"} {
 		names, _ := view.ReadDir(dir) // a missing directory counts as empty
 		for _, name := range names {
-			if st, err := view.Lstat(dir + "/" + name); err == nil && strings.HasPrefix(name, prefix) && st.Mode&unix.S_IFMT == unix.S_IFDIR {
+			if st, err := view.Lstat(dir + "/" + name); err == nil && strings.HasPrefix(name, prefix) &&
+				st.Mode&unix.S_IFMT == unix.S_IFDIR {
 				edits[at(dir+"/"+name)] = tree.Edit{}
 			}
 		}

@@ -107,8 +107,10 @@ func (s *seeder) cachesAreCurrent() bool {
 	if err != nil || !s.base.Exists("/var/lib/systemd/catalog/database") {
 		return false
 	}
-	sources := []string{"/usr/lib", "/usr/lib64", "/usr/local/lib", "/usr/lib/x86_64-linux-gnu", "/usr/lib/aarch64-linux-gnu"}
-	for _, dir := range []string{"/usr/lib/sysusers.d", "/usr/local/lib/sysusers.d", "/etc/sysusers.d", "/etc/ld.so.conf.d"} {
+	sources := []string{"/usr/lib", "/usr/lib64", "/usr/local/lib", "/usr/lib/x86_64-linux-gnu",
+		"/usr/lib/aarch64-linux-gnu"}
+	for _, dir := range []string{"/usr/lib/sysusers.d", "/usr/local/lib/sysusers.d", "/etc/sysusers.d",
+		"/etc/ld.so.conf.d"} {
 		names, _ := s.base.ReadDir(dir) // a missing directory counts as empty
 		for _, name := range append(names, ".") {
 			sources = append(sources, filepath.Join(dir, name))

@@ -12,7 +12,8 @@ import (
 
 func TestSeedingNeverWritesThroughTheBasesSymlinks(t *testing.T) {
 	outside := testkit.TempTree(t, map[string]string{"hostname": "host"})
-	data := testkit.TempTree(t, map[string]string{"fs/base/etc": "-> " + outside, "fs/base/usr/": "", "fs/base/var/": ""})
+	data := testkit.TempTree(t,
+		map[string]string{"fs/base/etc": "-> " + outside, "fs/base/usr/": "", "fs/base/var/": ""})
 	testkit.Must(t, os.Chmod(data+"/fs/base/var", 0o751))
 	settings := &spec.Spec{Name: "box", Rootfs: "base", MachineID: "abc", Masked: []string{"cron.service"}}
 	dir := t.TempDir()

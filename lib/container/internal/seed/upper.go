@@ -146,7 +146,8 @@ func (s *seeder) symlink(target, path string) {
 // whiteout hides a file, even if the host only creates it later. No whiteout is put in an opaque
 // directory, where overlayfs would list it as an entry.
 func (s *seeder) whiteout(path string) {
-	if !s.hidden(filepath.Join(s.resolve(filepath.Dir(path)), filepath.Base(path))) && s.base.IsDir(filepath.Dir(path)) {
+	if !s.hidden(filepath.Join(s.resolve(filepath.Dir(path)), filepath.Base(path))) &&
+		s.base.IsDir(filepath.Dir(path)) {
 		s.put(path, func(upper string) error { return os.NewSyscallError("mknod", unix.Mknod(upper, unix.S_IFCHR, 0)) })
 	}
 }

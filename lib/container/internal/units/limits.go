@@ -23,13 +23,15 @@ func (c Installer) WarnOfLimits(apps ...app.App) {
 		set              bool
 		name, controller string
 	}{
-		{c.Memory != 0, "--memory", "memory"}, {c.CPUs != 0, "--cpus", "cpu"}, {c.CPUWeight != 0, "--cpu-weight", "cpu"},
+		{c.Memory != 0, "--memory", "memory"}, {c.CPUs != 0, "--cpus", "cpu"},
+		{c.CPUWeight != 0, "--cpu-weight", "cpu"},
 		{slices.ContainsFunc(apps, func(a app.App) bool { return a.Memory != 0 }), "limits.memory", "memory"},
 		{slices.ContainsFunc(apps, func(a app.App) bool { return a.MilliCPUs != 0 }), "limits.cpu", "cpu"},
 		{c.Config.TasksMax != config.Default().TasksMax, "tasks_max", "pids"},
 	} {
 		if limit.set && !slices.Contains(strings.Fields(string(available)), limit.controller) {
-			c.Notes.Warnf("%s is NOT enforced for %q: this host's cgroup v2 has no %s controller", limit.name, c.Name, limit.controller)
+			c.Notes.Warnf("%s is NOT enforced for %q: this host's cgroup v2 has no %s controller", limit.name, c.Name,
+				limit.controller)
 		}
 	}
 }

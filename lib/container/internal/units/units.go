@@ -33,7 +33,8 @@ type Installer struct {
 func FindBinaries() (nspawnPath, mounter string, err error) {
 	mounter, ok := toolset.Find("mount")
 	if !ok {
-		return "", "", fault.Errorf("sdme-mount is not installed").Hint("every install needs it; put it beside the other tools")
+		return "", "", fault.Errorf("sdme-mount is not installed").
+			Hint("every install needs it; put it beside the other tools")
 	}
 	nspawnPath, err = host.Program("systemd-nspawn", "systemd-container")
 	return nspawnPath, mounter, err
@@ -47,7 +48,8 @@ func (c Installer) dropInDir() string {
 func (c Installer) Install(binds []spec.Bind, loops bool) (err error) {
 	cfg, h := c.Config, c.Host
 	at := nspawn.Site{
-		Datadir: h.Inside(cfg.Datadir), StatePath: datadir.Dir(c.Config.Datadir).State(c.Name), Merged: filepath.Join(h.Inside(cfg.Datadir), "containers", c.Name, "merged"),
+		Datadir: h.Inside(cfg.Datadir), StatePath: datadir.Dir(c.Config.Datadir).State(c.Name),
+		Merged:   filepath.Join(h.Inside(cfg.Datadir), "containers", c.Name, "merged"),
 		Embedded: h.Embedded, Inside: h.Inside,
 		TasksMax: cfg.TasksMax, StopTimeout: cfg.StopTimeoutGraceful + cfg.StopTimeoutTerminate + c.StopGrace(),
 	}
@@ -63,7 +65,8 @@ func (c Installer) Install(binds []spec.Bind, loops bool) (err error) {
 			continue // start reports a missing source
 		}
 		if kind := map[uint32]string{unix.S_IFCHR: "char", unix.S_IFBLK: "block"}[st.Mode&unix.S_IFMT]; kind != "" {
-			at.Devices = append(at.Devices, fmt.Sprintf("/dev/%s/%d:%d", kind, unix.Major(st.Rdev), unix.Minor(st.Rdev)))
+			at.Devices = append(at.Devices,
+				fmt.Sprintf("/dev/%s/%d:%d", kind, unix.Major(st.Rdev), unix.Minor(st.Rdev)))
 		} else if c.Userns {
 			err := c.IDs.CanShift(bind.Host)
 			if at.Shifted[bind.Host] = err == nil; err != nil {
@@ -71,7 +74,8 @@ func (c Installer) Install(binds []spec.Bind, loops bool) (err error) {
 			}
 		}
 	}
-	units := map[string]string{"sdme@.service": nspawn.Template, nspawn.Unit(c.Name) + ".d/nspawn.conf": nspawn.DropIn(c.Spec, at)}
+	units := map[string]string{"sdme@.service": nspawn.Template,
+		nspawn.Unit(c.Name) + ".d/nspawn.conf": nspawn.DropIn(c.Spec, at)}
 	if limits := nspawn.Unit(c.Name) + ".d/limits.conf"; c.Limits != (spec.Limits{Disk: c.Disk}) {
 		units[limits] = nspawn.LimitsDropIn(c.Spec)
 	} else if err := tree.RemoveAll(filepath.Join(h.UnitDir(), limits)); err != nil {
@@ -111,5 +115,6 @@ func (c Installer) Remove() error {
 	if c.AreForeign() {
 		return nil
 	}
-	return errors.Join(c.Host.Disable(nspawn.Unit(c.Name)), tree.RemoveAll(c.dropInDir()), tree.RemoveAll(filepath.Join(c.Host.UnitDir(), nspawn.PortsUnit(c.Spec))))
+	return errors.Join(c.Host.Disable(nspawn.Unit(c.Name)), tree.RemoveAll(c.dropInDir()),
+		tree.RemoveAll(filepath.Join(c.Host.UnitDir(), nspawn.PortsUnit(c.Spec))))
 }

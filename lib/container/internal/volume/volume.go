@@ -43,7 +43,9 @@ func Binds(ctx context.Context, overlays layer.Stack) ([]spec.Bind, error) {
 		}
 	}
 	for _, path := range c.Workload.Apps[0].Volumes {
-		bind := spec.Bind{Host: filepath.Join(overlays.Data.Volumes(c.Name), volumeName(path)), Container: inContainer(path)}
+		bind := spec.Bind{
+			Host: filepath.Join(overlays.Data.Volumes(c.Name), volumeName(path)), Container: inContainer(path),
+		}
 		if !c.KeepVolumes || slices.ContainsFunc(c.Binds, func(b spec.Bind) bool {
 			return tree.Within(bind.Container, b.Container) && !tree.Within(b.Host, overlays.Data.Volumes(c.Name))
 		}) {
@@ -84,7 +86,8 @@ func create(ctx context.Context, dir string, image *tree.Root, path string) erro
 		return err
 	}
 	if image.IsDir(path) {
-		if _, err := tree.Fill(content, func(sink tree.Sink) error { return tree.Walker{}.Walk(ctx, image, path, "/", sink) }); err != nil {
+		if _, err := tree.Fill(content,
+			func(sink tree.Sink) error { return tree.Walker{}.Walk(ctx, image, path, "/", sink) }); err != nil {
 			return err
 		}
 	}

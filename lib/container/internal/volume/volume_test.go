@@ -14,8 +14,11 @@ func TestAVolumeStartsAsTheImageAndIsThenKept(t *testing.T) {
 	data := testkit.TempTree(t, map[string]string{
 		"fs/db/oci/apps/db/root/var/data/seed": "image", "fs/db/oci/apps/db/root/data": "-> /var/data", "volumes/": "",
 	})
-	settings := &spec.Spec{Name: "c", Rootfs: "db", Binds: []spec.Bind{{Host: "/srv", Container: "/oci/apps/db/root/bound"}}}
-	settings.App, settings.KeepVolumes, settings.Workload.Apps = "db", true, []app.App{{Volumes: []string{"/data", "/bound/below"}}}
+	settings := &spec.Spec{
+		Name: "c", Rootfs: "db", Binds: []spec.Bind{{Host: "/srv", Container: "/oci/apps/db/root/bound"}},
+	}
+	settings.App, settings.KeepVolumes, settings.Workload.Apps = "db", true,
+		[]app.App{{Volumes: []string{"/data", "/bound/below"}}}
 	overlays := layer.Stack{Spec: settings, Data: datadir.Dir(data), Files: &layer.Files{}}
 	for _, want := range []string{"image", "changed"} {
 		binds, err := Binds(t.Context(), overlays)
