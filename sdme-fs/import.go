@@ -8,7 +8,6 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
-	"time"
 
 	"sdme/lib/cli"
 	"sdme/lib/fault"
@@ -103,13 +102,6 @@ func (o *importOptions) run(ctx context.Context, env *cli.Env, args []string) (e
 		defer held.Release()
 	}
 	if err := o.fill(ctx, env, draft, from); err != nil {
-		if from == "-" {
-			// Ctrl-C also ends the program that writes to stdin, and the cut-off input can arrive before the signal.
-			select {
-			case <-ctx.Done():
-			case <-time.After(250 * time.Millisecond):
-			}
-		}
 		return err
 	}
 	_, err = fmt.Println(o.name)
