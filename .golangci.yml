@@ -3,7 +3,7 @@ run:
   tests: true
 linters:
   default: standard
-  enable: [errorlint, gocritic, misspell, nilnesserr, revive, unconvert, usestdlibvars, wastedassign]
+  enable: [errorlint, gocritic, lll, misspell, nilnesserr, revive, unconvert, usestdlibvars, wastedassign]
   settings:
     errorlint:
       # System calls return a bare errno, which is compared as one.
@@ -15,6 +15,9 @@ linters:
         ruleguard:
           failOn: all
           rules: ${base-path}/tests/lint/rules.go
+    lll:
+      line-length: 120
+      tab-width: 4
     misspell:
       # An ELF relocation with an addend.
       ignore-rules: [rela]
@@ -34,5 +37,12 @@ linters:
         - name: var-naming
   exclusions:
     presets: [std-error-handling]
+    rules:
+      # A struct tag cannot be wrapped.
+      - linters: [lll]
+        source: '^\s*Where +`'
+      # Their comments say only what to use instead.
+      - linters: [revive, staticcheck]
+        path: deprecated\.go
 formatters:
   enable: [gofmt]

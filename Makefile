@@ -19,8 +19,8 @@ FORMATS ?= deb rpm archlinux
 BUILD    = '$(GO)' build -ldflags='-s -w -buildid= -X sdme/lib/toolset.Version=$(VERSION)'
 NFPM    := github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
 LINTER  := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
-
 APIDIFF := golang.org/x/exp/cmd/apidiff@v0.0.0-20261121134650-e1094eeca1b5
+ACTIONLINT := github.com/rhysd/actionlint/cmd/actionlint@v1.7.12
 
 export PATH := $(dir $(GO)):$(PATH)
 export CGO_ENABLED := 0
@@ -32,7 +32,7 @@ export RAPID_SEED ?= 1
 # What root builds in a user's checkout stays the user's to replace.
 GIVE_BACK = if [ "$$(id -u)" = 0 ]; then chown -R --reference=. bin; fi
 
-.PHONY: build help run test unit race soak lint api bench install uninstall dist packages clean
+.PHONY: build help run test unit race cover soak lint api bench install uninstall dist packages clean
 
 build: ## Build every tool into bin/
 	@test -n '$(GO)' || { echo 'Go is not installed; install it, or run: make GO=/path/to/go' >&2; exit 1; }
@@ -57,16 +57,22 @@ unit: ## Run the tests that need no root
 race: ## Run those under the race detector
 	CGO_ENABLED=1 '$(GO)' test -race -short $(patsubst %,./%/...,$(filter-out tests,$(MODULES)))
 
+cover: ## Report the coverage of the unit and end-to-end tests together (root)
+	@packaging/install-deps run test && packaging/install-deps share
+	PARALLEL=$(PARALLEL) tests/cover $(patsubst %,./%/...,$(filter-out tests,$(MODULES)))
+
 soak: build ## Run the long forms of the tests that break things, and fuzz every parser (root)
 	@packaging/install-deps run test
 	SOAK=1 '$(GO)' test -count=1 -timeout 5h -parallel $(PARALLEL) ./tests -run 'TestScripts/(^vm$$|killed|crowd|full-disk|misbehave|quoting)'
 	grep -r --include='*_test.go' -o '^func Fuzz[A-Za-z]*' $(MODULES) | while IFS=': ' read -r file _ name; do \
 		'$(GO)' test "./$${file%/*}" -run '^$$' -fuzz "^$$name\$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 1s || exit; done
 
-lint: ## Run go vet and golangci-lint
+lint: ## Run go vet, golangci-lint and actionlint
 	'$(GO)' vet $(patsubst %,./%/...,$(MODULES))
 	GOBIN='$(CURDIR)/.cache' GOWORK=off '$(GO)' install $(LINTER)
 	.cache/golangci-lint run $(patsubst %,./%/...,$(MODULES))
+	GOBIN='$(CURDIR)/.cache' GOWORK=off '$(GO)' install $(ACTIONLINT)
+	.cache/actionlint .github/workflows/*.yml
 
 api: ## Check that lib is compatible with the last release
 	GOBIN='$(CURDIR)/.cache' GOWORK=off '$(GO)' install $(APIDIFF)

@@ -75,7 +75,8 @@ func TestPlans(t *testing.T) {
 		var m manifest.Manifest
 		var out strings.Builder
 		if err := m.Parse("f",
-			secret+"{kind: Pod, metadata: {name: p}, spec: {containers: [{name: c, image: i, "+fields+"}]}}"); err != nil {
+			secret+"{kind: Pod, metadata: {name: p}, spec: "+
+				"{containers: [{name: c, image: i, "+fields+"}]}}"); err != nil {
 			t.Fatal(err)
 		}
 		pods, err := Pods(&m, world)

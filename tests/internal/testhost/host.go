@@ -80,6 +80,9 @@ func Namespace(repo string) (*Host, error) {
 		return nil, errors.Join(err, h.Close())
 	}
 	args := []string{"--directory=" + root, "--bind-ro=" + repo + ":/opt/sdme", "--bind-ro=" + h.Self + ":/opt/self"}
+	if dir := os.Getenv("SDME_TEST_COVER"); dir != "" {
+		args = append(args, "--bind="+dir)
+	}
 	for _, t := range guestTrees {
 		args = append(args, "--bind-ro="+t.Dir()+":/opt/trees/"+t.Name)
 	}

@@ -72,7 +72,8 @@ var guestTrees = []Tree{
 
 // vmTree is the VM host. At boot it mounts its second disk, and runs the script there.
 var vmTree = Tree{Name: "vm", Packages: bootable + " linux-image-cloud-amd64 udev apparmor", Hooks: []string{
-	`printf '[Unit]\nAfter=multi-user.target\nSuccessAction=poweroff-force\nFailureAction=poweroff-force\n[Service]\nStandardOutput=file:/dev/ttyS1\n` +
+	`printf '[Unit]\nAfter=multi-user.target\nSuccessAction=poweroff-force\n` +
+		`FailureAction=poweroff-force\n[Service]\nStandardOutput=file:/dev/ttyS1\n` +
 		`ExecStart=sh -c "mount -o ro /dev/vdb /opt && /opt/run"\n[Install]\nWantedBy=multi-user.target\n' > ` +
 		`"$1"/etc/systemd/system/tests.service`,
 	`systemctl --root="$1" enable tests`,
