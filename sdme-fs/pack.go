@@ -14,7 +14,7 @@ func packVerb() cli.Verb {
 		Name: "pack", Summary: "Convert root filesystems to read-only, compressed files",
 		Args:  "@fs",
 		Usage: "NAME...", MinArgs: 1, MaxArgs: cli.Many,
-		About:    `
+		About: `
 The containers that use a root filesystem must be stopped while it is packed.
 They keep working afterwards.`,
 		Examples: "sudo sdme fs pack debian",

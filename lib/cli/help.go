@@ -29,12 +29,12 @@ func help(name string, verb Verb, flags *Flags) string {
 		out.WriteString("\nCommands:\n")
 	}
 	widest := 0
-for _, sub := range verb.Verbs {
-widest = max(widest, len(sub.Name))
-}
-for _, sub := range verb.Verbs {
-if sub.Summary != "" {
-writeWrapped(&out, fmt.Sprintf("  %-*s  ", widest, sub.Name), strings.Repeat(" ", widest+4), sub.Summary)
+	for _, sub := range verb.Verbs {
+		widest = max(widest, len(sub.Name))
+	}
+	for _, sub := range verb.Verbs {
+		if sub.Summary != "" {
+			writeWrapped(&out, fmt.Sprintf("  %-*s  ", widest, sub.Name), strings.Repeat(" ", widest+4), sub.Summary)
 		}
 	}
 	group := ""

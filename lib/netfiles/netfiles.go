@@ -11,6 +11,7 @@ import (
 )
 
 const (
+	// ResolvHeader starts a resolv.conf that sdme has written and may write again.
 	ResolvHeader = "# Written by sdme at each start. Remove this line to keep your own changes.\n"
 	// HostsMark ends each line that sdme adds to /etc/hosts.
 	HostsMark = " # added by sdme"

@@ -66,6 +66,7 @@ DeviceAllow=char-pts rw
 WantedBy=multi-user.target
 `
 
+// StateComment is the format of the comment in a drop-in that names the container's state file.
 const StateComment = "State: %q"
 
 // DropIn renders nspawn.conf.
@@ -172,6 +173,7 @@ func LimitsDropIn(l *spec.Spec) string {
 	return f.String()
 }
 
+// PortsUnit returns the name of the unit that publishes the container's ports.
 func PortsUnit(s *spec.Spec) string { return "sdme-ports@" + s.Name + ".service" }
 
 // PortsService renders the unit that holds the container's published ports. It
