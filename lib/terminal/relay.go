@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
-	"golang.org/x/term"
 
 	"sdme/lib/tree"
 )
@@ -116,13 +115,11 @@ func (r *Relay) Start() error {
 	r.undo = append(r.undo, func() { signal.Stop(broken) })
 	if !r.tty {
 		r.closeFiles()
-	} else if r.streams.In == os.Stdin && Is(os.Stdin) {
-		before, err := term.MakeRaw(0)
-		if err != nil {
+	}
+	if keyboard, ok := r.streams.In.(*os.File); ok && Is(keyboard) {
+		if err := r.takeKeyboard(int(keyboard.Fd())); err != nil {
 			return err
 		}
-		// A terminal that has hung up needs no restoring.
-		r.undo = append(r.undo, func() { _ = term.Restore(0, before) })
 	}
 	go r.feed()
 	for from, to := range r.outputs {
