@@ -35,7 +35,7 @@ func OwnHosts(hosts string) string {
 
 // Hosts returns a hosts file in which the container's name resolves. sudo complains if it does not.
 func Hosts(base, name string, more ...string) string {
-	if base = strings.TrimRight(OwnHosts(base), "\n"); base == "" {
+	if base = strings.TrimSuffix(OwnHosts(base), "\n"); strings.TrimSpace(base) == "" {
 		base = "127.0.0.1\tlocalhost\n::1\tlocalhost"
 	}
 	return strings.Join(append([]string{base}, more...), "\n") + "\n127.0.1.1\t" + name + HostsMark + "\n"
