@@ -70,7 +70,8 @@ var layers = strings.Fields(`
 	testkit fault text size name caps toolset unitfile tree mount terminal systemd distro network idmap qemu
 	lock txn state config release
 	datadir usage app host pod spec layer netfiles changes
-	pid1 nspawn seed runtimedir volume userns units cleanup netsetup appwait container rootfs place session
+	pid1 freezer nspawn seed runtimedir volume userns units cleanup netsetup appwait container
+	rootfs place session packages review
 	progress fetch gunzip archive image
 	cli launch`)
 

@@ -117,6 +117,7 @@ func run(verb Verb, args []string) int {
 		defer env.watchReleases()()
 	}
 	if err == nil && os.Geteuid() == 0 && !verb.unattended && env.ConfigError == nil {
+		env.Containers.FinishPending()
 		env.Containers.RemoveAbandonedOffline(ctx)
 	}
 	if err == nil {

@@ -42,6 +42,7 @@ type Config struct {
 	StopTimeoutTerminate time.Duration
 	StopTimeoutKill      time.Duration
 	AutoGC               bool
+	UndoKeep             int
 	ManagerIdleTimeout   time.Duration
 
 	DockerUser         string

@@ -47,6 +47,7 @@ func (c *Config) keys() []key {
 			caps.Name),
 		stringKey("default_output_format", "", &c.OutputFormat, oneOf("", "table", "json", "json-pretty")),
 		intKey("tasks_max", "16384", &c.TasksMax, 1, 32),
+		intKey("undo_keep", "10", &c.UndoKeep, 1, 1),
 		secondsKey("stop_timeout_graceful", "90", &c.StopTimeoutGraceful, 1),
 		secondsKey("stop_timeout_terminate", "30", &c.StopTimeoutTerminate, 1),
 		secondsKey("stop_timeout_kill", "15", &c.StopTimeoutKill, 1),

@@ -58,8 +58,13 @@ func (s *Store) checkNameIsFree(ctx context.Context, wanted string) error {
 }
 
 // Create creates a container. It chooses a name if the Spec has none.
-func (s *Store) Create(ctx context.Context, settings spec.Spec) (_ *Container, err error) {
-	job := &creation{Store: s}
+func (s *Store) Create(ctx context.Context, settings spec.Spec) (*Container, error) {
+	return s.create(ctx, settings, nil)
+}
+
+// create starts the container with the files of parent, unless that is nil.
+func (s *Store) create(ctx context.Context, settings spec.Spec, parent *Container) (_ *Container, err error) {
+	job := &creation{Store: s, parent: parent}
 	defer job.held.Release()
 	for _, step := range []func(context.Context, spec.Spec) (spec.Spec, error){
 		job.validate,
@@ -68,8 +73,8 @@ func (s *Store) Create(ctx context.Context, settings spec.Spec) (_ *Container, e
 		job.chooseOwner,
 		job.chooseName,
 		job.addVolumes,
-		job.chooseUserIDs,
 		job.chooseSubmounts,
+		job.chooseUserIDs,
 	} {
 		if settings, err = step(ctx, settings); err != nil {
 			return nil, err
@@ -80,7 +85,7 @@ func (s *Store) Create(ctx context.Context, settings spec.Spec) (_ *Container, e
 	if c.Ephemeral {
 		s.owner.containers = append(s.owner.containers, c)
 	}
-	if err := c.write(ctx, job.private); err != nil {
+	if err := c.write(ctx, job); err != nil {
 		return nil, errors.Join(err, c.erase())
 	}
 	return c, nil
@@ -94,6 +99,8 @@ type creation struct {
 	held lock.Set
 	// private lists the paths of the host that a clone must not see.
 	private []string
+	// parent is the container that is being forked, if any.
+	parent *Container
 }
 
 func (*creation) validate(_ context.Context, s spec.Spec) (spec.Spec, error) {
@@ -199,6 +206,9 @@ func (j *creation) chooseUserIDs(ctx context.Context, s spec.Spec) (_ spec.Spec,
 		if s.IDs, err = userns.AllocateWide(taken); err == nil {
 			err = j.overlaysOf(&s).CheckIdmap()
 		}
+		if err == nil && len(s.Submounts) > 0 {
+			err = s.IDs.CanShift(s.Submounts...) // or they would be left out of the clone
+		}
 		if s.Userns = err == nil; !s.Userns {
 			s.IDs = idmap.Range{}
 			j.WarnNoUserns(err)
@@ -221,7 +231,7 @@ func (j *creation) chooseUserIDs(ctx context.Context, s spec.Spec) (_ spec.Spec,
 }
 
 func (j *creation) chooseSubmounts(_ context.Context, s spec.Spec) (spec.Spec, error) {
-	if !s.IsClone() {
+	if !s.IsClone() || j.parent != nil {
 		return s, nil
 	}
 	mounts, err := mount.Visible()
@@ -229,7 +239,11 @@ func (j *creation) chooseSubmounts(_ context.Context, s spec.Spec) (spec.Spec, e
 		return s, err
 	}
 	j.private = layer.PrivatePaths(j.Config, mounts)
-	s.Submounts = layer.Submounts(mounts, slices.Concat(j.private, s.OpaqueDirs), j.Notes)
+	choose := layer.Submounts
+	if s.Try {
+		choose = layer.SubmountsOfTry
+	}
+	s.Submounts = choose(mounts, slices.Concat(j.private, s.OpaqueDirs), j.Notes)
 	return s, nil
 }
 
@@ -238,11 +252,15 @@ func (s *Store) lockFreeName(ctx context.Context, wanted string) (*lock.Lock, er
 	if err := name.Check("container", wanted); err != nil {
 		return nil, err
 	}
-	if old, err := s.Get(wanted); err == nil && old.IsAbandoned() { // its cleanup unit is about to free the name
-		if err := s.CleanUpAfter(ctx, old.Owner); err != nil {
-			return nil, err
-		}
+	held, err := s.lockIfFree(ctx, wanted)
+	if err != nil { // the name may be that of a temporary container whose command has ended
+		s.awaitCleanups(ctx)
+		return s.lockIfFree(ctx, wanted)
 	}
+	return held, err
+}
+
+func (s *Store) lockIfFree(ctx context.Context, wanted string) (*lock.Lock, error) {
 	held, err := s.locks().Take(ctx, datadir.LockContainer, wanted, lock.Exclusive)
 	if err == nil {
 		if err = s.checkNameIsFree(ctx, wanted); err != nil {

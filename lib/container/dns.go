@@ -152,7 +152,7 @@ func (c *Container) setPeers(root *tree.Root, peers string) error {
 
 // Written is the record of what sdme has written to the container's resolv.conf and hosts.
 func (c *Container) Written() netfiles.Record {
-	return netfiles.Record{Dir: filepath.Join(c.Dir(), "written"), Name: c.Name, Volatile: c.Ephemeral,
+	return netfiles.Record{Dir: filepath.Join(c.recordsDir(), writtenDir), Name: c.Name, Volatile: c.Ephemeral,
 		Servers: func() string {
 			servers, _ := c.nameServers("/etc/resolv.conf") // without servers, only the header is written
 			return servers

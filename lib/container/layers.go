@@ -3,6 +3,9 @@ package container
 import (
 	"context"
 	"errors"
+	"path/filepath"
+
+	"sdme/lib/datadir"
 
 	"sdme/lib/container/internal/seed"
 	"sdme/lib/distro"
@@ -51,7 +54,11 @@ func (s *Store) overlaysOf(settings *spec.Spec) layer.Stack {
 	return layer.Stack{Spec: settings, Data: s.Data(), Files: &s.files}
 }
 
-func (c *Container) overlays() layer.Stack { return c.store.overlaysOf(&c.Spec) }
+func (c *Container) overlays() layer.Stack {
+	overlays := c.store.overlaysOf(&c.Spec)
+	overlays.Snapshot = c.snapshot
+	return overlays
+}
 
 // Layers lists the container's overlays, parents first.
 func (c *Container) Layers() []layer.Layer { return c.overlays().List() }
@@ -71,7 +78,10 @@ func (s *Store) PrivatePaths() ([]string, error) {
 // Damage says why the container cannot be used. It is nil if the container is intact.
 func (c *Container) Damage() error {
 	err := c.Unreadable
-	if err == nil {
+	if err == nil && c.snapshot == "" && datadir.Exists(filepath.Join(c.Dir(), restoringDir)) {
+		return fault.Errorf("a snapshot of %q is being restored", c.Name).
+			Hint("if that was interrupted, any sdme command finishes it")
+	} else if err == nil {
 		err = c.overlays().CheckPresent()
 	}
 	switch {

@@ -29,13 +29,17 @@ func (c *Container) Remove(ctx context.Context) error {
 	return c.removeLocked(ctx)
 }
 
-func (c *Container) removeLocked(ctx context.Context) error {
-	// A clean shutdown matters only to data that outlives the container.
-	how := Kill
+// modeForDiscarding is how to stop a container whose layers are about to be deleted. A clean shutdown
+// matters only to data that outlives those.
+func (c *Container) modeForDiscarding() StopMode {
 	if c.Unreadable != nil || slices.ContainsFunc(c.Binds, func(b spec.Bind) bool { return !b.ReadOnly }) {
-		how = Terminate
+		return Terminate
 	}
-	if err := c.Stop(ctx, how); err != nil {
+	return Kill
+}
+
+func (c *Container) removeLocked(ctx context.Context) error {
+	if err := c.Stop(ctx, c.modeForDiscarding()); err != nil {
 		return err
 	}
 	if err := c.erase(); err != nil {

@@ -49,6 +49,8 @@ type Container struct {
 	file  state.File
 	// dirID identifies the container when its machine ID cannot be read.
 	dirID tree.ID
+	// snapshot names the snapshot that this handle reads, instead of the container's present files.
+	snapshot string
 }
 
 // Data is the data directory that the containers are in.
@@ -186,6 +188,7 @@ func (c *Container) Lock(ctx context.Context, mode lock.Mode) (*lock.Lock, error
 		held.Release()
 		return nil, err
 	}
+	now.snapshot = c.snapshot
 	*c = *now
 	return held, nil
 }

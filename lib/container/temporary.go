@@ -14,6 +14,8 @@ import (
 	"sdme/lib/host"
 	"sdme/lib/lock"
 	"sdme/lib/name"
+	"sdme/lib/spec"
+	"sdme/lib/tree"
 	"sdme/lib/txn"
 )
 
@@ -79,6 +81,20 @@ func (s *Store) CleanUpAfter(ctx context.Context, id string) error {
 		return nil // the host is shutting down, and the unit runs again at its next boot
 	}
 	return err
+}
+
+// awaitCleanups gives the cleanup after each owner that has ended some time to finish.
+func (s *Store) awaitCleanups(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, 30*time.Second)
+	defer cancel()
+	for _, id := range s.cleanupUnits().Owners() {
+		// While its cleanup unit works, an owner's lock is held again. So only its PID shows that it has ended.
+		pid, _, _ := strings.Cut(id, "-")
+		held, err := s.locks().Try(datadir.LockOwner, id, lock.Shared)
+		if held.Release(); err == nil || !datadir.Exists("/proc/"+pid) {
+			_ = s.CleanUpAfter(ctx, id) // the caller finds out what is left
+		}
+	}
 }
 
 // removeOwned removes the containers, units and staged work of an owner, and lists the
@@ -173,4 +189,24 @@ func (s *Store) becomeOwner(ctx context.Context) error {
 		s.Close()
 	}
 	return err
+}
+
+// Keep turns an ephemeral container into an ordinary one. It stops the container, because nothing
+// that is written through its present mount is ever synced.
+func (c *Container) Keep(ctx context.Context) error {
+	if !c.Ephemeral {
+		return nil
+	}
+	if err := c.Update(ctx, func(s *spec.Spec) { s.Ephemeral, s.Owner = false, "" }); err != nil {
+		return err
+	}
+	if err := c.Stop(ctx, Terminate); err != nil {
+		return err
+	}
+	dir, err := tree.OpenRoot(c.Dir())
+	if err != nil {
+		return err
+	}
+	defer dir.Close()
+	return dir.Sync()
 }

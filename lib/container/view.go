@@ -7,6 +7,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"sdme/lib/datadir"
+	"sdme/lib/fault"
 	"sdme/lib/lock"
 	"sdme/lib/tree"
 )
@@ -56,6 +57,10 @@ func (c *Container) lockBases(ctx context.Context) (release func(), err error) {
 // View opens the container's overlays, without the mounts inside the container. The overlays of a
 // stopped container are mounted where no other process can see them.
 func (c *Container) View(ctx context.Context, writable bool) (*View, error) {
+	if writable && c.snapshot != "" {
+		return nil, fault.Errorf("%s is a snapshot, which never changes", c.FullName()).
+			Hint("make a container from it: sdme fork %s NAME", c.FullName())
+	}
 	v := &View{bases: func() {}}
 	hold := func(held *lock.Lock, err error) error {
 		v.locks = append(v.locks, held)
@@ -103,7 +108,7 @@ func (c *Container) View(ctx context.Context, writable bool) (*View, error) {
 // openMounted opens the root that the container's unit has mounted, if it has.
 func (c *Container) openMounted(ctx context.Context) *tree.Root {
 	h := c.store.Host
-	if h.Attach(ctx) != nil {
+	if c.snapshot != "" || h.Attach(ctx) != nil {
 		return nil
 	}
 	root, err := tree.OpenRoot(h.Path(h.Inside(c.overlays().Merged())))

@@ -16,7 +16,7 @@ import (
 
 // write stores a new container. It exists from the moment that its state file is moved into place,
 // which is the last step.
-func (c *Container) write(ctx context.Context, private []string) error {
+func (c *Container) write(ctx context.Context, job *creation) error {
 	if err := c.erase(); err != nil { // what a killed command left under this name
 		return err
 	}
@@ -25,7 +25,12 @@ func (c *Container) write(ctx context.Context, private []string) error {
 		return err
 	}
 	defer staged.Abort()
-	layers, err := c.writeLayers(ctx, staged.Path, private)
+	var layers []string
+	if job.parent == nil {
+		layers, err = c.writeLayers(ctx, staged.Path, job.private)
+	} else if err = c.inheritLayers(ctx, staged.Path, job.parent); err == nil {
+		err = staged.Sync()
+	}
 	if err != nil {
 		return err
 	}

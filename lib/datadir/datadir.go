@@ -65,7 +65,7 @@ func (d Dir) Build(fs string) string { return d.Path("builds", fs) }
 func (d Dir) StagingDirs() (dirs []string) {
 	for _, dir := range []string{
 		"fs", "state", "containers", "replaced", "pods", "builds", "vms", "cache/initramfs",
-		"volumes", "images", "secrets", "configmaps",
+		"volumes", "images", "secrets", "configmaps", "pending", "undo",
 	} {
 		dirs = append(dirs, d.Path(dir))
 	}

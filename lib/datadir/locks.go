@@ -27,7 +27,8 @@ const (
 	LockLayers = "layers"
 	// LockZone is held while the hosts files of a zone's members are rewritten.
 	LockZone = "zones"
-	// LockHost covers what there is one of: the allocation of IDs, and the embedded manager.
+	// LockHost covers what there is one of: the allocation of IDs, the embedded manager, and the right
+	// to change the host's files.
 	LockHost = "host"
 	// LockRange reserves a range of user IDs that no state file records.
 	LockRange = "ranges"

@@ -39,11 +39,7 @@ func (o *Options) Register(f *cli.Flags) {
 	f.List(&s.OpaqueDirs, "o, overlayfs-opaque-dirs",
 		"make the directories `A,B` start empty; a clone also empties those in host_rootfs_opaque_dirs")
 	f.List(&s.Masked, "masked-services", "mask the units `A,B`, instead of default_create_masked_services")
-	f.Func("b, bind", "bind a host path into the container, as `HOST:CONT[:ro]`", func(value string) error {
-		bind, err := spec.ParseBind(value)
-		s.Binds = append(s.Binds, bind)
-		return err
-	})
+	RegisterBinds(f, &s.Binds)
 
 	f.Group("Limits")
 	RegisterLimits(f, &s.Limits)

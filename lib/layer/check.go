@@ -7,6 +7,7 @@ import (
 	"io"
 	"io/fs"
 	"maps"
+	"os"
 	"path/filepath"
 
 	"sdme/lib/app"
@@ -73,7 +74,7 @@ func (s Stack) CheckImported() error {
 // each writable layer is gone, or is exactly as it was created. It works without the container's
 // base, and so counts what a boot writes as a change.
 func (s Stack) MayHoldChanges(ctx context.Context) bool {
-	if datadir.Exists(s.DiskPath()) {
+	if snapshots, _ := os.ReadDir(s.SnapshotsDir()); len(snapshots) > 0 || datadir.Exists(s.DiskPath()) {
 		return true
 	}
 	storage, _ := filepath.Glob(filepath.Join(s.Dir(), "storage", "*", "*"))

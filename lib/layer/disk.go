@@ -20,6 +20,9 @@ import (
 
 const diskFile, diskBlock = "disk.img", 4096
 
+// WritableNames lists the names in a container's directory under which its upper layers can be.
+var WritableNames = []string{diskFile, "upper", "work", "submounts", "apps"}
+
 // CreateDisk creates the image of a capped disk in dir, and passes its top directory to fill. It
 // returns the image's path.
 func (s Stack) CreateDisk(ctx context.Context, dir string, fill func(top string) error) (string, error) {
@@ -43,6 +46,9 @@ func (s Stack) DiskPath() string { return filepath.Join(s.Dir(), diskFile) }
 
 // writableDir returns the directory that holds the upper layers.
 func (s Stack) writableDir() string {
+	if s.Snapshot != "" {
+		return filepath.Join(s.SnapshotsDir(), s.Snapshot)
+	}
 	if s.Spec.Disk == 0 {
 		return s.Dir()
 	}

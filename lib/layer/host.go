@@ -15,9 +15,11 @@ import (
 
 // notCloned are the mount points that a clone gets no overlay for. nspawn mounts the first few
 // itself, and the rest hold the containers of other tools.
-var notCloned = strings.Fields(`/proc /sys /dev /run /tmp /var/tmp /snap /var/lib/snapd/snap
+var notCloned = strings.Fields(`/proc /sys /dev /run /snap /var/lib/snapd/snap
 	/var/lib/docker /var/lib/containers /var/lib/containerd /var/lib/kubelet /var/lib/machines
 	/var/lib/incus /var/lib/lxd /var/lib/lxcfs`)
+
+var temporaryDirs = []string{"/tmp", "/var/tmp"}
 
 var virtualFilesystems = strings.Fields(`autofs binfmt_misc bpf cgroup cgroup2 configfs debugfs devpts
 	devtmpfs efivarfs fusectl hugetlbfs mqueue nfsd nsfs proc pstore rpc_pipefs securityfs selinuxfs sysfs tracefs`)
@@ -36,7 +38,15 @@ func PrivatePaths(cfg *config.Config, mounts mount.Table) (private []string) {
 // Submounts chooses the host's mounts that a clone gets an overlay for. It skips those at or below
 // the hidden paths, and warns about each one that overlayfs cannot use.
 func Submounts(mounts mount.Table, hidden []string, notes datadir.Notes) (points []string) {
-	skipped := slices.Clone(notCloned)
+	return submounts(mounts, slices.Concat(notCloned, temporaryDirs), hidden, notes)
+}
+
+// SubmountsOfTry is like Submounts, but also takes the host's temporary directories.
+func SubmountsOfTry(mounts mount.Table, hidden []string, notes datadir.Notes) (points []string) {
+	return submounts(mounts, slices.Clone(notCloned), hidden, notes)
+}
+
+func submounts(mounts mount.Table, skipped, hidden []string, notes datadir.Notes) (points []string) {
 	for _, path := range hidden {
 		if real, err := filepath.EvalSymlinks(path); err == nil {
 			skipped = append(skipped, real)

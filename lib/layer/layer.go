@@ -21,6 +21,8 @@ type Stack struct {
 	Spec  *spec.Spec
 	Data  datadir.Dir
 	Files *Files
+	// Snapshot, if it is set, names the snapshot whose layers stand in for the container's own.
+	Snapshot string
 
 	// attached maps image files to the places where withImages has attached them.
 	attached map[string]string
@@ -55,6 +57,9 @@ func (s Stack) Base() string {
 // List returns the container's overlays, parents first. All code that mounts, reads or compares a
 // container's files works from this list.
 func (s Stack) List() []Layer { return s.In(s.writableDir()) }
+
+// SnapshotsDir holds a directory for each snapshot, which has a copy of the upper layers.
+func (s Stack) SnapshotsDir() string { return filepath.Join(s.Dir(), "snapshots") }
 
 // SeedDir holds a second copy of the upper layers as they were created. That copy never changes.
 const SeedDir = "seed"

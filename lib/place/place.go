@@ -37,7 +37,7 @@ func Parse(s string) *Place {
 	prefix, rest, _ := strings.Cut(s, ":")
 	if fs, path, found := strings.Cut(rest, ":"); prefix == "fs" && found && name.Check("", fs) == nil {
 		p.Rootfs, p.Path = fs, path
-	} else if name.Check("", prefix) == nil && prefix != s {
+	} else if isContainer(prefix) && prefix != s {
 		p.Container, p.Path = prefix, rest
 	}
 	if p.Path != "" && !filepath.IsAbs(p.Path) {
@@ -48,6 +48,12 @@ func Parse(s string) *Place {
 		p.Path = cwd + "/" + p.Path
 	}
 	return p
+}
+
+// isContainer reports whether s has the form NAME or NAME@SNAP.
+func isContainer(s string) bool {
+	container, snapshot, found := strings.Cut(s, "@")
+	return name.Check("", container) == nil && (!found || name.Check("", snapshot) == nil)
 }
 
 func (p *Place) String() string { return p.typed }
@@ -71,7 +77,7 @@ func (p *Place) Open(ctx context.Context, store *container.Store, writable bool)
 }
 
 func (p *Place) openContainer(ctx context.Context, store *container.Store, writable bool) (func(), error) {
-	c, err := store.Find(p.Container)
+	c, err := store.FindSource(p.Container)
 	if err != nil {
 		return nil, err
 	}
@@ -80,6 +86,9 @@ func (p *Place) openContainer(ctx context.Context, store *container.Store, writa
 		return nil, err
 	}
 	p.Root, p.IDs = view.Root, c.IDs
+	if !view.Live {
+		return view.Close, nil
+	}
 	leader, err := c.Leader(ctx)
 	if err != nil {
 		return view.Close, nil
@@ -131,11 +140,11 @@ func OpenBoth(ctx context.Context, store *container.Store, from, to *Place) (rel
 		if p.Container == "" {
 			continue
 		}
-		c, err := store.Find(p.Container)
+		c, err := store.FindSource(p.Container)
 		if err != nil {
 			return nil, err
 		}
-		if p.Container = c.Name; p == from {
+		if p.Container = c.FullName(); p == from {
 			bases = c.RootFilesystems()
 		}
 	}

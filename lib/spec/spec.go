@@ -30,7 +30,9 @@ type Spec struct {
 	Enabled   bool
 	Restart   string
 
-	// KeepTmp makes /tmp an ordinary directory instead of a tmpfs, for a build.
+	// Try makes a clone that sees the host's units, fstab and /tmp, and whose boot starts none of them.
+	Try bool
+	// KeepTmp makes /tmp an ordinary directory instead of a tmpfs, for a build or a try.
 	KeepTmp    bool
 	OpaqueDirs []string
 	Masked     []string
@@ -62,6 +64,7 @@ func (s *Spec) Fields() []state.Field {
 		state.Bool("EPHEMERAL", &s.Ephemeral),
 		state.Bool("ENABLED", &s.Enabled),
 		state.String("RESTART_POLICY", &s.Restart),
+		state.Bool("TRY", &s.Try).Required(),
 		state.Bool("KEEP_TMP", &s.KeepTmp),
 		state.Strings("OPAQUE_DIRS", ',', &s.OpaqueDirs),
 		state.Strings("MASKED_SERVICES", ',', &s.Masked),

@@ -111,7 +111,7 @@ func (w *Writer) Add(e *Entry, content io.Reader) error {
 	name := path.Clean("/" + e.Path)
 	if name == "/" {
 		if !e.IsDir() {
-			return pathError("write", e.Path, errors.New("the root must be a pendingDir"))
+			return pathError("write", e.Path, errors.New("the root must be a directory"))
 		} else if !w.atomic() {
 			w.pendingDirs.entry = e
 		}

@@ -54,7 +54,7 @@ func open(ctx context.Context, env *cli.Env, name string, force, narrow bool) (s
 	fs, isRootfs := strings.CutPrefix(name, "fs:")
 	if isRootfs {
 		err = s.openRootfs(ctx, catalog, fs)
-	} else if s.Container, err = env.Containers.Find(name); err == nil {
+	} else if s.Container, err = env.Containers.FindSource(name); err == nil {
 		s.appOnly = narrow && s.Container.App != ""
 		fs, err = s.Container.Rootfs, s.openContainer(ctx, force)
 	} else if catalog.Exists(name) {

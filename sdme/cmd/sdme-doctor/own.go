@@ -2,8 +2,11 @@ package main
 
 import (
 	"context"
+	"fmt"
 	"slices"
 	"sync"
+
+	"sdme/lib/datadir"
 
 	"sdme/lib/text"
 	"sdme/lib/toolset"
@@ -52,6 +55,13 @@ func (e *exam) leftovers(context.Context) {
 		e.report("leftovers", warn, "sdme fs gc", "interrupted commands have left %s", text.And(left))
 	} else {
 		e.report("leftovers", ok, "", "none")
+	}
+	for _, id := range e.Containers.Data().Applies() {
+		data := e.Containers.Data()
+		if data.ApplyIsUnfinished(id) && !slices.Contains(data.Locks().Held(datadir.LockHost), "apply") {
+			e.report("apply", fail, fmt.Sprintf("sdme undo %d", id),
+				"apply %d or its undo was interrupted, so the host may have some old files and some new ones", id)
+		}
 	}
 	containers, _ := e.Containers.List() // the same applies here
 	for _, c := range containers {

@@ -16,8 +16,8 @@ import (
 )
 
 type options struct {
-	dryRun, force, volumes, secrets bool
-	except                          []string
+	dryRun, force, volumes, secrets, undo bool
+	except                                []string
 }
 
 func main() {
@@ -33,8 +33,9 @@ Lists the following with their sizes, asks, and removes them:
   - what failed builds and interrupted commands left behind
 
 A container that is only stopped or failed stays. So does one whose state cannot
-be read, with everything that it may need. Volumes and secrets hold your data,
-so they are listed separately and are removed only with their own flags.`,
+be read, with everything that it may need. Volumes, secrets and the old files
+that undo needs hold your data, so they are listed separately and are removed
+only with their own flags.`,
 		Examples: "sudo sdme prune --dry-run\nsudo sdme prune -f --except fs:debian,ubuntu",
 		Flags:    opts.register, Run: opts.run,
 	})
@@ -45,6 +46,7 @@ func (o *options) register(f *cli.Flags) {
 	f.Bool(&o.force, "f, force", "do not ask")
 	f.List(&o.except, "except", "keep `[KIND:]NAME,...`, where KIND is as in the list")
 	f.Bool(&o.volumes, "volumes", "also remove volumes that no container binds")
+	f.Bool(&o.undo, "undo", "also remove the old files of applies, which then cannot be undone")
 	f.Bool(&o.secrets, "secrets", "also remove secrets and config maps that no pod uses")
 }
 
@@ -68,7 +70,7 @@ func (o *options) run(ctx context.Context, env *cli.Env, _ []string) error {
 		case slices.Contains(o.except, it.name) || slices.Contains(o.except, it.kind+":"+it.name):
 		case it.remove == nil:
 			env.Warnf("%s", it.advice)
-		case it.flag == "--volumes" && !o.volumes, it.flag == "--secrets" && !o.secrets:
+		case it.flag == "--volumes" && !o.volumes, it.flag == "--secrets" && !o.secrets, it.flag == "--undo" && !o.undo:
 			kept = append(kept, it)
 		default:
 			toRemove = append(toRemove, it)

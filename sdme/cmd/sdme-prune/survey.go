@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -22,7 +23,7 @@ import (
 	"sdme/lib/usage"
 )
 
-var kinds = []string{"fs", "container", "pod", "image", "packed", "build", "staging", "volume", "secret", "configmap"}
+var kinds = strings.Fields("fs container pod image packed build staging volume secret configmap undo")
 
 // item is something that nothing uses.
 type item struct {
@@ -52,6 +53,7 @@ func findUnused(ctx context.Context, env *cli.Env) (items []item, err error) {
 	s.images(ctx)
 	s.packed()
 	s.userData()
+	s.applies(ctx)
 	return s.items, err
 }
 
@@ -213,5 +215,28 @@ func (s *survey) userData() {
 				}})
 			}
 		}
+	}
+}
+
+// applies finds the old files of applies. Those of an unfinished one are the only way back, and stay.
+func (s *survey) applies(ctx context.Context) {
+	for _, id := range s.data.Applies() {
+		it := item{kind: "undo", name: strconv.Itoa(id), path: s.data.Undo(id), flag: "--undo"}
+		if s.data.ApplyIsUnfinished(id) {
+			it.advice = fmt.Sprintf("apply %d has not finished; if it was interrupted, run: sdme undo %[1]d", id)
+		} else {
+			it.remove = func() error {
+				held, err := s.data.Locks().Take(ctx, datadir.LockHost, "apply", lock.Exclusive)
+				if err != nil && !errors.Is(err, lock.ErrNoRoom) {
+					return err
+				}
+				defer held.Release()
+				if s.data.ApplyIsUnfinished(id) {
+					return fmt.Errorf("the undo of %d was interrupted, so its files are kept", id)
+				}
+				return txn.Discard(it.path)
+			}
+		}
+		s.add(it)
 	}
 }

@@ -61,6 +61,9 @@ func command(s *spec.Spec, at Site) []string {
 
 	// The rest is for the container's systemd.
 	argv = append(argv, "--", "systemd.show_status=error")
+	if s.Try {
+		argv, masked = append(argv, "systemd.unit=multi-user.target"), append(masked, s.Masked...)
+	}
 	if s.HasLink() {
 		argv = append(argv, "systemd.wants=systemd-networkd.service")
 	}
@@ -127,6 +130,9 @@ func runtimeFlags(s *spec.Spec, dir string) (flags []string) {
 		binds = append(binds, spec.Bind{Host: dir, Container: app.Runtime}, spec.Bind{
 			Host: dir + "/units", Container: "/run/systemd/system.attached",
 		})
+	}
+	if s.Try {
+		binds = append(binds, spec.Bind{Host: dir + "/control", Container: "/run/systemd/system.control"})
 	}
 	if s.AppLeavesPod() {
 		binds = append(binds, spec.Bind{Host: filepath.Dir(pod.Namespace(s.AppPod)), Container: app.PodDir})

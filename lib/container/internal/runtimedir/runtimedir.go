@@ -22,11 +22,6 @@ import (
 	"sdme/lib/tree"
 )
 
-// idleGenerators act on disks, firmware, consoles or a kernel's command line, which a container does
-// not have. They are masked to shorten the boot.
-var idleGenerators = []string{"getty", "gpt-auto", "hibernate-resume", "import", "run", "tpm2", "bless-boot",
-	"cryptsetup", "integritysetup", "veritysetup"}
-
 // Helpers returns the paths of the binaries that a workload needs inside its container.
 func Helpers(w app.Workload) (paths []string, err error) {
 	var verbs []string
@@ -75,9 +70,11 @@ func Write(dir string, c *spec.Spec, w app.Workload) error {
 			put(tree.Entry{Path: path, Mode: unix.S_IFREG | mode, GID: gid, Size: int64(len(content))},
 				bytes.NewReader(content))
 		}
-		for _, generator := range idleGenerators {
-			put(tree.Entry{Path: "/generators/systemd-" + generator + "-generator", Mode: unix.S_IFLNK | 0o777,
-				Target: os.DevNull}, nil)
+		for _, path := range masks(c) {
+			put(tree.Entry{Path: path, Mode: unix.S_IFLNK | 0o777, Target: os.DevNull}, nil)
+		}
+		if c.Try {
+			file("/control/systemd-tmpfiles-setup.service.d/sdme.conf", []byte(tmpfilesOfTry), 0o644, 0)
 		}
 		if c.HasLink() {
 			// DHCP leases outlast containers, and a veth has only 13 of them. nspawn derives the MAC

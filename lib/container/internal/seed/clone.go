@@ -10,19 +10,35 @@ import (
 	"sdme/lib/config"
 )
 
-// hideHostSetup keeps a clone from seeing sdme's private paths, and from acting on
-// what the host has set up for itself.
-func (s *seeder) hideHostSetup(private []string) {
-	for _, path := range slices.Concat(private, startupDirs()) {
-		if !s.hidden(path) && s.base.IsDir(path) && !slices.Contains(s.opaque, path) {
-			s.hide(path)
-		} else if !s.base.IsDir(path) && slices.Contains(private, path) {
+// hidePrivate keeps a clone from seeing sdme's data and settings.
+func (s *seeder) hidePrivate(private []string) {
+	for _, path := range private {
+		if s.base.IsDir(path) {
+			s.hideOnce(path)
+		} else {
 			s.whiteout(path)
 		}
 	}
-	for _, file := range []string{config.DefaultPath, "/etc/crypttab", "/etc/veritytab", "/etc/integritytab",
-		"/etc/rc.local", "/etc/rc.d/rc.local"} {
-		if file == config.DefaultPath || s.base.Exists(file) {
+	s.whiteout(config.DefaultPath)
+}
+
+func (s *seeder) hideOnce(dir string) {
+	if !s.hidden(dir) && !slices.Contains(s.opaque, dir) {
+		s.hide(dir)
+	}
+}
+
+// hideHostSetup keeps a clone from acting on what the host has set up for itself.
+func (s *seeder) hideHostSetup() {
+	for _, path := range startupDirs() {
+		if s.base.IsDir(path) {
+			s.hideOnce(path)
+		}
+	}
+	for _, file := range []string{
+		"/etc/crypttab", "/etc/veritytab", "/etc/integritytab", "/etc/rc.local", "/etc/rc.d/rc.local",
+	} {
+		if s.base.Exists(file) {
 			s.whiteout(file)
 		}
 	}

@@ -1,6 +1,7 @@
 package seed
 
 import (
+	"cmp"
 	"os"
 	"path/filepath"
 	"strings"
@@ -9,6 +10,7 @@ import (
 
 	"sdme/lib/layer"
 	"sdme/lib/netfiles"
+	"sdme/lib/spec"
 	"sdme/lib/tree"
 )
 
@@ -72,4 +74,57 @@ func RemoveIdentity(overlays layer.Stack, written netfiles.Record, view *tree.Ro
 		}
 	}
 	return edits, nil
+}
+
+// ChangeIdentity replaces one container's name and machine ID with another's, in upper layers that
+// are not mounted. A host name that the user has chosen stays.
+func ChangeIdentity(layers []layer.Layer, from, to *spec.Spec) error {
+	edits := map[string]func(string) string{
+		"/etc/hostname": func(old string) string {
+			if old == from.Name+"\n" {
+				return to.Name + "\n"
+			}
+			return old
+		},
+		"/etc/hosts": func(old string) string {
+			return strings.ReplaceAll(old, "\t"+from.Name+netfiles.HostsMark, "\t"+to.Name+netfiles.HostsMark)
+		},
+	}
+	if from.MachineID != to.MachineID {
+		edits["/etc/machine-id"] = func(string) string { return to.MachineID + "\n" }
+		for _, path := range []string{"/var/lib/systemd/random-seed", "/var/lib/systemd/credential.secret",
+			"/var/log/journal/" + cmp.Or(from.MachineID, "none")} {
+			edits[path] = nil
+		}
+	}
+	for path, edit := range edits {
+		holder, within := layer.Holding(layers, path)
+		if err := editUpper(holder.Upper(), within, edit); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// editUpper rewrites a regular file, if the upper layer has it. Without edit, it removes the path.
+func editUpper(dir, path string, edit func(string) string) error {
+	upper, err := tree.OpenRoot(dir)
+	if err != nil {
+		return err
+	}
+	defer upper.Close()
+	e, err := upper.Entry(path)
+	if err != nil || e.Type() != unix.S_IFREG && !e.IsDir() {
+		return nil //nolint:nilerr // the container has deleted it, or has put something else there
+	} else if edit == nil {
+		return upper.RemoveAll(path)
+	}
+	old, err := upper.ReadFile(path, 64<<20)
+	if err != nil || edit(string(old)) == string(old) {
+		return nil //nolint:nilerr // this is not a file that sdme wrote
+	}
+	w, content := tree.NewWriter(upper), edit(string(old))
+	defer w.Close()
+	w.ReplaceAtomically, e.Size = true, int64(len(content))
+	return w.Add(e, strings.NewReader(content))
 }

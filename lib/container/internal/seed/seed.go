@@ -30,11 +30,16 @@ func Write(overlays layer.Stack, dir string, private []string) ([]string, error)
 		s.hide("/dev") // copying these up needs mknod, which the unit does not allow
 	}
 	if c.IsClone() {
-		s.hideHostSetup(private)
+		s.hidePrivate(private)
 	}
 	s.markUpdated(c.IsClone())
-	for _, unit := range c.Masked {
-		s.symlink(os.DevNull, filepath.Join(unitDir, unit))
+	if !c.Try { // a try keeps all these files, and its boot is held back from outside its layers
+		if c.IsClone() {
+			s.hideHostSetup()
+		}
+		for _, unit := range c.Masked {
+			s.symlink(os.DevNull, filepath.Join(unitDir, unit))
+		}
 	}
 	s.write("/etc/hostname", c.Name+"\n", 0o644)
 	s.write("/etc/machine-id", c.MachineID+"\n", 0o444)

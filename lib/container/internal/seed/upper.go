@@ -108,7 +108,7 @@ func (s *seeder) mirror(path, upper string) {
 	s.try(os.NewSyscallError("chmod", unix.Chmod(upper, st.Mode&0o7777)))
 }
 
-// hide creates a directory start empty.
+// hide makes a directory start empty.
 func (s *seeder) hide(path string) {
 	path = s.resolve(path)
 	if st, err := s.base.Stat(path); path == "/" || err == nil && st.Mode&unix.S_IFMT != unix.S_IFDIR {
