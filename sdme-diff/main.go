@@ -8,11 +8,8 @@ import (
 
 	"sdme/lib/changes"
 	"sdme/lib/cli"
-	"sdme/lib/container"
 	"sdme/lib/fault"
-	"sdme/lib/lock"
-	"sdme/lib/text"
-	"sdme/lib/tree"
+	"sdme/lib/review"
 )
 
 type options struct {
@@ -32,9 +29,11 @@ container was created, or that differ between two containers. A change of
 content, type, owner, mode or extended attributes counts. A change of time does
 not.
 
-A relative PATH starts at the current directory.`,
+For a clone, a path that the host has changed too is marked as a conflict. Each
+NAME may be a snapshot, as NAME@SNAP. A relative PATH starts at the current
+directory.`,
 		Examples: `
-sudo sdme diff dev
+sudo sdme diff dev --summary
 sudo sdme diff dev -p -- /etc > etc.patch    # applies with: patch -p1
 sudo sdme diff before..after --stat`,
 		Flags: opts.register, Run: opts.run,
@@ -52,38 +51,36 @@ func (o *options) run(ctx context.Context, env *cli.Env, args []string) error {
 	if err != nil {
 		return err
 	}
-	var sides []*side
+	var sides []*review.Side
 	for name := range strings.SplitSeq(args[0], "..") {
 		if len(sides) == 2 {
 			return fault.Usagef("%q is neither NAME nor FROM..TO", args[0])
 		}
-		s, err := openSide(ctx, env, name, !o.all)
+		c, err := env.Containers.FindSource(name)
 		if err != nil {
 			return err
 		}
-		defer s.close()
-		sides = append(sides, s)
+		side, err := review.Open(ctx, env.Containers, c, !o.all)
+		if err != nil {
+			return err
+		}
+		defer side.Close()
+		sides = append(sides, side)
 	}
 	first, last := sides[0], sides[len(sides)-1]
-	from := first.now
+	from := first.Now
 	if len(sides) == 1 {
-		from = first.start
+		from = first.Start
 	}
-	binds := slices.Concat(first.AllBinds(), last.AllBinds())
-	paths, err := resolvePaths(env, args[1:], binds, from, last.now)
+	paths, err := review.ResolvePaths(env, args[1:], slices.Concat(first.Mounts(), last.Mounts()), from, last.Now)
 	if err != nil {
 		return err
 	}
-	noise, found, hidden := changes.NewNoise(first.start, last.start), false, false
-	for _, bind := range binds {
-		noise.MountPoint(bind.Container)
-	}
+	noise, found, hidden := review.NoiseOf(sides...), false, false
 	err = changes.Comparison{
-		Enter: func(at string) bool {
-			return slices.ContainsFunc(paths, func(p string) bool { return tree.Within(at, p) || tree.Within(p, at) })
-		},
+		Enter: paths.Leads,
 		Visit: func(c changes.Change) error {
-			if !slices.ContainsFunc(paths, func(p string) bool { return tree.Within(c.Path, p) }) {
+			if !paths.Has(c.Path) {
 				return nil
 			}
 			if !o.all && (noise.Is(c, last.Written()) || len(sides) == 2 && isIdentityOrBoot(noise, c, first, last)) {
@@ -91,9 +88,15 @@ func (o *options) run(ctx context.Context, env *cli.Env, args []string) error {
 				return nil
 			}
 			found = true
-			return out.add(c)
+			return out.add(c, len(sides) == 1 && last.Conflict(ctx, c) != "")
 		},
-	}.Run(ctx, from, last.now)
+	}.Run(ctx, from, last.Now)
+	if err == nil && o.summary {
+		out.overview.Finish(from, last.Now)
+		if len(sides) == 1 {
+			out.overview.AddListeners(ctx, last.Container)
+		}
+	}
 	if err == nil {
 		err = out.finish()
 	}
@@ -108,57 +111,10 @@ func (o *options) run(ctx context.Context, env *cli.Env, args []string) error {
 
 // isIdentityOrBoot reports whether two containers differ at a path only because each has its own
 // identity, or because only the first has booted.
-func isIdentityOrBoot(noise *changes.Noise, c changes.Change, from, to *side) bool {
-	if !to.start.Agrees(c.Path, c.New) {
+func isIdentityOrBoot(noise *changes.Noise, c changes.Change, from, to *review.Side) bool {
+	if !to.Start.Agrees(c.Path, c.New) {
 		return false
 	}
 	return noise.Is(changes.Change{Path: c.Path, Old: c.New, New: c.Old}, from.Written()) ||
-		(from.start.Seeded(c.Path) || to.start.Seeded(c.Path)) && from.start.Agrees(c.Path, c.Old)
-}
-
-// side is a container as it is now, and as it started out.
-type side struct {
-	now, start *changes.Stack
-	*container.Container
-	held *lock.Lock
-}
-
-// openSide opens a container for comparison. Its start is its base and, if seeded is set, what sdme
-// put on top of that.
-func openSide(ctx context.Context, env *cli.Env, name string, seeded bool) (s *side, err error) {
-	var c *container.Container
-	if c, err = env.Containers.Find(name); err != nil {
-		return nil, err
-	}
-	s = &side{Container: c}
-	if s.held, err = c.Lock(ctx, lock.Shared); err == nil {
-		err = c.CheckMountable()
-	}
-	if err == nil {
-		s.now, err = changes.Open(c.Layers(), true)
-	}
-	if err == nil {
-		s.now.IDs = c.IDs
-		s.start, err = changes.Open(c.Seed(), seeded)
-	}
-	if err == nil && c.IsClone() {
-		s.start.Empty, err = env.Containers.PrivatePaths()
-	}
-	if err != nil {
-		s.close()
-		return nil, err
-	}
-	for _, point := range s.now.Skipped {
-		env.Warnf("the host no longer has %s, so the changes of %q there are not shown", text.Printable(point), c.Name)
-	}
-	return s, nil
-}
-
-func (s *side) close() {
-	for _, stack := range []*changes.Stack{s.now, s.start} {
-		if stack != nil {
-			stack.Close()
-		}
-	}
-	s.held.Release()
+		(from.Start.Seeded(c.Path) || to.Start.Seeded(c.Path)) && from.Start.Agrees(c.Path, c.Old)
 }

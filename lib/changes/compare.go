@@ -7,6 +7,8 @@ import (
 	"maps"
 	"path"
 
+	"sdme/lib/tree"
+
 	"golang.org/x/sys/unix"
 )
 
@@ -41,6 +43,8 @@ type Comparison struct {
 	// is.
 	Enter func(path string) bool
 	Visit func(Change) error
+	// Unchanged, if it is set, gets the paths that had to be compared and turned out the same.
+	Unchanged func(Change) error
 }
 
 // Run visits every change, in the order of a sorted walk. A different time does not count as a change.
@@ -62,6 +66,8 @@ func (c Comparison) compare(ctx context.Context, at string, a, b *Node) error {
 	same, err := equal(a, b)
 	if err == nil && !same {
 		err = c.Visit(Change{at, a, b})
+	} else if err == nil && a != nil && c.Unchanged != nil {
+		err = c.Unchanged(Change{at, a, b})
 	}
 	if err != nil {
 		return err
@@ -119,22 +125,7 @@ func SameContent(a, b *Node) (bool, error) {
 		return false, nil
 	}
 	defer second.Close()
-	size := min(a.Size, 256<<10)
-	x, y := make([]byte, size), make([]byte, size)
-	for done := int64(0); done < a.Size; done += size {
-		n, err := first.ReadAt(x, done)
-		if err != nil && err != io.EOF {
-			return false, err
-		}
-		m, err := second.ReadAt(y, done)
-		if err != nil && err != io.EOF {
-			return false, err
-		}
-		if !bytes.Equal(x[:n], y[:m]) {
-			return false, nil
-		}
-	}
-	return true, nil
+	return tree.SameBytes(first, second, a.Size)
 }
 
 // Head returns up to limit bytes of a regular file. It returns nil for any other type.

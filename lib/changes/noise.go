@@ -49,11 +49,13 @@ type Writer interface {
 // Noise tells what a boot writes from what a user does.
 type Noise struct {
 	rules map[string][]rule
+	// deletions are the rules that remove files. Their argument is the pattern.
+	deletions []rule
 }
 
 // NewNoise reads what systemd-tmpfiles does at each boot of the given bases.
 func NewNoise(bases ...*Stack) *Noise {
-	n := &Noise{map[string][]rule{}}
+	n := &Noise{rules: map[string][]rule{}}
 	n.read(nspawnMakes)
 	// nspawn gives an imported tree the host's time zone.
 	zone, _ := os.Readlink("/etc/localtime")
@@ -86,6 +88,9 @@ func (n *Noise) read(tmpfiles string) {
 		if f := strings.Fields(line); len(f) > 1 && line[0] != '#' {
 			f = append(f, "-", "-", "-", "-", "-")
 			name := path.Clean(specifiers.Replace(f[1]))
+			if kind := f[0][:1]; strings.Contains("rRD", kind) {
+				n.deletions = append(n.deletions, rule{kind: kind, argument: name})
+			}
 			n.rules[name] = append(n.rules[name], rule{
 				f[0][:1], strings.TrimLeft(f[2], "~:0"), strings.TrimLeft(f[3], ":"), strings.TrimLeft(f[4], ":"), f[6],
 			})
@@ -107,6 +112,19 @@ func (n *Noise) Is(c Change, by Writer) bool {
 		return isPlainFile(c.New) && by.WroteHosts(now) && netfiles.OwnHosts(before) == netfiles.OwnHosts(now)
 	}
 	return isBootOutput(c) || n.isDeclared(c)
+}
+
+// BootDeletes reports whether systemd-tmpfiles deletes a path at each boot.
+func (n *Noise) BootDeletes(name string) bool {
+	for at := name; at != "/"; at = path.Dir(at) {
+		for _, r := range n.deletions {
+			matched, _ := path.Match(r.argument, at) // a bad pattern matches nothing
+			if matched && (r.kind == "R" || r.kind == "r" && at == name || r.kind == "D" && at != name) {
+				return true
+			}
+		}
+	}
+	return false
 }
 
 // isPlainFile reports whether a node has the type, mode and owner that sdme gives its files.

@@ -6,6 +6,7 @@
 package changes
 
 import (
+	"cmp"
 	"errors"
 	"os"
 	"path"
@@ -95,6 +96,33 @@ type Node struct {
 	// Any other type of file is a name in a directory.
 	dir  *tree.Root
 	name string
+	// lowerPath is the path within the lower directory. It differs from Path below a renamed directory.
+	lowerPath string
+}
+
+// Source says where a file's content is. Unlike a Node, it is valid until its Stack is closed.
+type Source struct {
+	Root *tree.Root
+	Path string
+}
+
+// InUpper reports whether the container has its own copy of the file.
+func (n *Node) InUpper() bool { return n.upper != nil || n.dir != nil && n.lowerPath == "" }
+
+// Source returns the place of a file that is not a directory.
+func (n *Node) Source() Source {
+	if n.InUpper() {
+		return Source{n.layer.upper, path.Join("/", strings.TrimPrefix(n.Path, n.layer.point))}
+	}
+	return Source{n.layer.lower, n.lowerPath}
+}
+
+// Stat describes the real file behind a node, for what an Entry leaves out.
+func (n *Node) Stat() (unix.Stat_t, error) {
+	if n.dir == nil {
+		return cmp.Or(n.upper, n.lower).Lstat("/")
+	}
+	return n.dir.Lstat(n.name)
 }
 
 // Open opens a regular file.
@@ -107,7 +135,7 @@ func (n *Node) close() {
 }
 
 func (s *Stack) top(l *openLayer) (n *Node, err error) {
-	n = &Node{stack: s, layer: l}
+	n = &Node{stack: s, layer: l, lowerPath: "/"}
 	from := l.lower
 	if n.lower, err = l.lower.Sub("/"); err == nil && l.upper != nil {
 		from = l.upper
@@ -163,7 +191,7 @@ func (n *Node) child(name string) (*Node, error) {
 	c := &Node{stack: n.stack, layer: n.layer, name: name, dir: n.upper}
 	e, whiteout, err := lookUp(n.upper, name)
 	if e == nil && !whiteout && err == nil {
-		c.dir = n.lower
+		c.dir, c.lowerPath = n.lower, path.Join(n.lowerPath, name)
 		e, _, err = lookUp(n.lower, name)
 	}
 	if e == nil || err != nil {
@@ -184,11 +212,10 @@ func (n *Node) child(name string) (*Node, error) {
 		switch {
 		case opaque == "y":
 		case strings.HasPrefix(renamed, "/"):
-			c.lower = directoryAt(n.layer.lower, renamed)
-		case renamed != "":
-			c.lower = directoryAt(n.lower, renamed)
+			c.lower, c.lowerPath = directoryAt(n.layer.lower, renamed), renamed
 		default:
-			c.lower = directoryAt(n.lower, name)
+			name = cmp.Or(renamed, name)
+			c.lower, c.lowerPath = directoryAt(n.lower, name), path.Join(n.lowerPath, name)
 		}
 	}
 	if slices.Contains(n.stack.Empty, at) {
@@ -247,6 +274,27 @@ func (s *Stack) find(name string, found func(*Node)) {
 	if n != nil {
 		found(n)
 	}
+}
+
+// Entry describes a path without following symlinks. It is nil if there is nothing there.
+func (s *Stack) Entry(name string) (e *tree.Entry) {
+	s.find(name, func(n *Node) { e = n.Entry })
+	return e
+}
+
+// List returns the names in a directory, in order.
+func (s *Stack) List(name string) (present []string) {
+	real, _ := s.Resolve(name, true)
+	s.find(real, func(dir *Node) {
+		names, _ := candidates(dir, nil) // a directory that cannot be read counts as empty
+		for _, name := range names {
+			if n, _ := dir.child(name); n != nil {
+				present = append(present, name)
+				n.close()
+			}
+		}
+	})
+	return present
 }
 
 // Resolve follows the symlinks on the way to an absolute path, as a process in the container would,

@@ -1,25 +1,38 @@
-package main
+package review
 
 import (
 	"path"
+	"slices"
 
 	"golang.org/x/sys/unix"
 
 	"sdme/lib/changes"
-	"sdme/lib/cli"
+	"sdme/lib/datadir"
 	"sdme/lib/fault"
-	"sdme/lib/spec"
 	"sdme/lib/text"
 	"sdme/lib/tree"
 )
 
-// resolvePaths turns the paths on the command line into those that the comparison reports. A path
+// Paths limits a comparison to some paths and all below them.
+type Paths []string
+
+// Has reports whether a path is one of them, or is below one.
+func (p Paths) Has(name string) bool {
+	return slices.ContainsFunc(p, func(dir string) bool { return tree.Within(name, dir) })
+}
+
+// Leads reports whether a comparison has to enter a path.
+func (p Paths) Leads(name string) bool {
+	return p.Has(name) || slices.ContainsFunc(p, func(dir string) bool { return tree.Within(dir, name) })
+}
+
+// ResolvePaths turns the paths on the command line into those that the comparison reports. A path
 // that is on neither side is refused, because an empty result would claim that it is unchanged.
-func resolvePaths(
-	env *cli.Env, typed []string, binds []spec.Bind, sides ...*changes.Stack,
-) (paths []string, err error) {
+func ResolvePaths(
+	notes datadir.Notes, typed []string, mounts []string, sides ...*changes.Stack,
+) (paths Paths, err error) {
 	if len(typed) == 0 {
-		return []string{"/"}, nil
+		return Paths{"/"}, nil
 	}
 	for _, name := range typed {
 		meanings := []string{"/" + name}
@@ -32,7 +45,7 @@ func resolvePaths(
 				break
 			}
 		}
-		covered := coveredBy(path.Clean(meanings[0]), binds)
+		covered := coveredBy(path.Clean(meanings[0]), mounts)
 		if len(found) == 0 {
 			missing := fault.Errorf("%s is on neither side", text.Printable(path.Clean(meanings[0])))
 			if covered != "" {
@@ -40,7 +53,7 @@ func resolvePaths(
 			}
 			return nil, missing.Hint("check the path; a relative one starts at the current directory")
 		} else if covered != "" {
-			env.Warnf("%s is a separate mount in the container, so changes there are not shown", covered)
+			notes.Warnf("%s is a separate mount in the container, so changes there are not shown", covered)
 		}
 		paths = append(paths, found...)
 	}
@@ -60,11 +73,7 @@ func locate(name string, sides []*changes.Stack) (found []string) {
 }
 
 // coveredBy returns the mount point that hides a path from the container's layers, if there is one.
-func coveredBy(name string, binds []spec.Bind) string {
-	points := []string{"/tmp", "/run", "/dev", "/proc", "/sys"}
-	for _, bind := range binds {
-		points = append(points, bind.Container)
-	}
+func coveredBy(name string, points []string) string {
 	for _, point := range points {
 		if tree.Within(name, point) {
 			return text.Printable(point)
