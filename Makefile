@@ -3,10 +3,10 @@ BINDIR  ?= $(PREFIX)/bin
 # sudo resets PATH, so Go is also looked for where it is usually installed.
 GO      ?= $(shell packaging/find-go)
 MODULES := $(patsubst %/go.mod,%,$(wildcard */go.mod))
-TOOLS   := $(wildcard sdme/cmd/sdme-* sdme-*)
+TOOLS   := $(wildcard sdme*/cmd/sdme-* sdme-*)
 VERBS   ?= $(patsubst sdme-%,%,$(notdir $(TOOLS)))
 # Every install needs the plumbing, and some verbs have their own.
-HELPERS  = $(if $(filter exec fs kube,$(VERBS)),agent) $(if $(filter kube,$(VERBS)),probe)
+HELPERS  = $(if $(filter exec fs kube,$(VERBS)),agent) $(if $(filter kube,$(VERBS)),probe) $(if $(filter try,$(VERBS)),apply undo diff)
 PROGRAMS = sdme $(sort $(addprefix sdme-,mount $(VERBS) $(HELPERS)))
 VERSION ?= $(shell sed -n 's/^var Version = "\(.*\)"/\1/p' lib/toolset/toolset.go)
 FUZZTIME ?= 20s

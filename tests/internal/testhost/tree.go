@@ -57,6 +57,12 @@ var guestTrees = []Tree{
 			`"$1"/usr/lib/*/libLLVM* "$1"/usr/lib/*/libz3* "$1"/usr/share/doc "$1"/usr/share/locale ` +
 			`"$1"/usr/share/i18n "$1"/var/lib/postgresql/*`,
 	}},
+	// Beside this tree are packages that the host lacks, for tests to install there.
+	{Name: "packages", Packages: "apt", Hooks: []string{
+		`chroot "$1" sh -c 'mkdir /debs; cd /debs; apt-get download hello tree memcached libevent-2.1-7t64 adduser ` +
+			`xfsprogs libinih1 liburcu8t64'`,
+		`mv "$1"/debs "$1.debs"`,
+	}},
 	// This tree has no systemd. Beside it is an apt archive with the packages that make it boot.
 	{Name: "plain", Packages: "apt", Hooks: []string{
 		`chroot "$1" apt-get install -y --download-only --no-install-recommends systemd systemd-sysv ` +
