@@ -37,15 +37,11 @@ func (k *Conflicts) OnHost(name string) *unix.Stat_t {
 	if k.absent != "" && tree.Within(name, k.absent) {
 		return nil
 	}
-	var st unix.Stat_t
-	if f, err := k.Host.OpenExact(name, unix.O_PATH|unix.O_NOFOLLOW); err == nil {
-		defer f.Close()
-		if unix.Fstat(int(f.Fd()), &st) == nil {
-			return &st
-		}
+	st := k.Host.StatExact(name)
+	if st == nil {
+		k.absent = name
 	}
-	k.absent = name
-	return nil
+	return st
 }
 
 func (k *Conflicts) agreed(name string) time.Time {

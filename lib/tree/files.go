@@ -53,6 +53,20 @@ func (r *Root) OpenExact(name string, flags int) (*os.File, error) {
 	return os.NewFile(uintptr(fd), name), nil
 }
 
+// StatExact describes a path without following any symlink. It is nil if the path cannot be reached.
+func (r *Root) StatExact(name string) *unix.Stat_t {
+	fd, err := openIn(int(r.dir.Fd()), name, unix.O_PATH|unix.O_NOFOLLOW, unix.RESOLVE_NO_SYMLINKS)
+	if err != nil {
+		return nil
+	}
+	defer unix.Close(fd)
+	var st unix.Stat_t
+	if unix.Fstat(fd, &st) != nil {
+		return nil
+	}
+	return &st
+}
+
 // Link gives an open file a further name in the root. It follows no symlink.
 func (r *Root) Link(file *os.File, name string) error {
 	dir, err := r.OpenExact(path.Dir(name), unix.O_PATH|unix.O_DIRECTORY)

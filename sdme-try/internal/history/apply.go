@@ -148,7 +148,7 @@ func (h History) checkUnchanged(p *plan.Plan) error {
 			if c.Host == nil && i > 0 {
 				continue
 			}
-			if now := h.stat(c.Path); !isUnchanged(c, now) {
+			if now := h.Host.StatExact(c.Path); !isUnchanged(c, now) {
 				changed = append(changed, c.Path)
 			}
 		}
@@ -171,18 +171,4 @@ func isUnchanged(c *plan.Change, now *unix.Stat_t) bool {
 	}
 	// Staging a hard link changes a ctime too.
 	return was.Ctim == now.Ctim || was.Nlink != now.Nlink && was.Mtim == now.Mtim && was.Size == now.Size
-}
-
-// stat follows no symlink. It is nil for a path that does not exist.
-func (h History) stat(name string) *unix.Stat_t {
-	f, err := h.Host.OpenExact(name, unix.O_PATH|unix.O_NOFOLLOW)
-	if err != nil {
-		return nil
-	}
-	defer f.Close()
-	var st unix.Stat_t
-	if unix.Fstat(int(f.Fd()), &st) != nil {
-		return nil
-	}
-	return &st
 }

@@ -129,7 +129,7 @@ func (v *Reversal) conflict(name, why string, final bool) {
 }
 
 func (h History) isDir(name string) bool {
-	st := h.stat(name)
+	st := h.Host.StatExact(name)
 	return st != nil && st.Mode&unix.S_IFMT == unix.S_IFDIR
 }
 

@@ -189,12 +189,10 @@ func (t *Transaction) setAttributes(name string, e *tree.Entry) error {
 
 // inode is 0 for a path that does not exist.
 func (t *Transaction) inode(name string) uint64 {
-	var st unix.Stat_t
-	if f, err := t.Root.OpenExact(name, unix.O_PATH|unix.O_NOFOLLOW); err == nil {
-		defer f.Close()
-		_ = unix.Fstat(int(f.Fd()), &st) // it cannot fail for an open file
+	if st := t.Root.StatExact(name); st != nil {
+		return st.Ino
 	}
-	return st.Ino
+	return 0
 }
 
 // isMade looks at the tree to tell whether a step has been made. It is valid while the renames are
