@@ -135,6 +135,9 @@ func isPlainFile(n *Node) bool {
 func isBootOutput(c Change) bool {
 	depth := strings.Count(c.Path, "/")
 	return slices.ContainsFunc(bootFiles, func(pattern string) bool {
+		if !strings.HasPrefix(c.Path, pattern[:len("/var")]) { // most paths are ruled out cheaply
+			return false
+		}
 		parts := strings.SplitAfterN(pattern, "/", depth+2)
 		if len(parts) <= depth {
 			return false
