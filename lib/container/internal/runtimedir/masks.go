@@ -5,7 +5,9 @@ import (
 	"slices"
 	"strings"
 
+	"sdme/lib/mount"
 	"sdme/lib/spec"
+	"sdme/lib/tree"
 )
 
 // idleGenerators act on disks, firmware, consoles or a kernel's command line, which a container does
@@ -30,25 +32,32 @@ ExecStart=systemd-tmpfiles --create --boot --prefix=/run --prefix=/var/log
 `
 
 // masks lists the paths in the runtime directory that are links to /dev/null.
-func masks(c *spec.Spec) (paths []string) {
+func masks(c *spec.Spec) (paths []string, err error) {
 	for _, generator := range idleGenerators {
 		paths = append(paths, "/generators/systemd-"+generator+"-generator")
 	}
 	if c.Try {
-		paths = append(paths, masksOfTry("/")...)
+		// The embedded manager has mounted its own units over /etc/systemd. The clone sees what is under those.
+		etc, err := mount.CloneOne("/etc")
+		if err != nil {
+			return nil, err
+		}
+		defer etc.Close()
+		paths = append(paths, masksOfTry("/etc")...)
+		paths = append(paths, masksOfTry(tree.FDPath(etc))...)
 	}
 	slices.Sort(paths)
-	return slices.Compact(paths)
+	return slices.Compact(paths), nil
 }
 
-// masksOfTry holds back all that the system under root would start. A link to /dev/null in a .wants
+// masksOfTry holds back all that a system with this /etc would start. A link to /dev/null in a .wants
 // directory cancels the dependency of that name, and leaves the unit free to be started.
-func masksOfTry(root string) (paths []string) {
+func masksOfTry(etc string) (paths []string) {
 	find := func(pattern string) []string {
-		found, _ := filepath.Glob(filepath.Join(root, pattern)) // the patterns are valid
+		found, _ := filepath.Glob(pattern) // the patterns are valid
 		return found
 	}
-	generators := slices.Concat(hostGenerators, find("/etc/systemd/system-generators/*"),
+	generators := slices.Concat(hostGenerators, find(etc+"/systemd/system-generators/*"),
 		find("/usr/local/lib/systemd/system-generators/*"))
 	for _, generator := range generators {
 		paths = append(paths, "/generators/"+filepath.Base(generator))
@@ -56,7 +65,7 @@ func masksOfTry(root string) (paths []string) {
 	for _, unit := range hostUnits {
 		paths = append(paths, "/control/"+unit)
 	}
-	for _, dir := range []string{"/etc/systemd/system", "/etc/systemd/system.attached"} {
+	for _, dir := range []string{etc + "/systemd/system", etc + "/systemd/system.attached"} {
 		for _, pattern := range []string{"*.wants/*", "*.requires/*", "*.upholds/*", "*.target.d/*.conf"} {
 			for _, link := range find(filepath.Join(dir, pattern)) {
 				if name := filepath.Base(link); !strings.HasPrefix(name, "dbus.") && name != "dbus-broker.service" {

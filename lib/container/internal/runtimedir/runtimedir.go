@@ -48,6 +48,10 @@ func Write(dir string, c *spec.Spec, w app.Workload) error {
 	if err != nil {
 		return err
 	}
+	masked, err := masks(c)
+	if err != nil {
+		return err
+	}
 	if err := tree.RemoveAll(dir); err != nil {
 		return err
 	}
@@ -70,7 +74,7 @@ func Write(dir string, c *spec.Spec, w app.Workload) error {
 			put(tree.Entry{Path: path, Mode: unix.S_IFREG | mode, GID: gid, Size: int64(len(content))},
 				bytes.NewReader(content))
 		}
-		for _, path := range masks(c) {
+		for _, path := range masked {
 			put(tree.Entry{Path: path, Mode: unix.S_IFLNK | 0o777, Target: os.DevNull}, nil)
 		}
 		if c.Try {
