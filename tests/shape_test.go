@@ -67,10 +67,11 @@ func TestToolsAreSmallAndStatic(t *testing.T) {
 
 // layers lists lib's packages from the bottom up. Each may import only those before it.
 var layers = strings.Fields(`
-	testkit fault text size name caps toolset unitfile tree mount terminal systemd distro network idmap qemu
+	testkit fault text size name caps toolset allow account
+	unitfile tree mount terminal systemd distro network idmap qemu
 	lock txn state config release
-	datadir usage app host pod spec layer netfiles changes
-	pid1 freezer nspawn seed runtimedir volume userns units cleanup netsetup appwait container
+	datadir usage app host gateway pod spec layer netfiles changes
+	pid1 freezer nspawn private seed runtimedir volume userns units cleanup netsetup appwait container
 	rootfs place session packages review
 	progress fetch gunzip archive image
 	cli launch`)
