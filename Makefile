@@ -6,7 +6,7 @@ MODULES := $(patsubst %/go.mod,%,$(wildcard */go.mod))
 TOOLS   := $(wildcard sdme*/cmd/sdme-* sdme-*)
 VERBS   ?= $(patsubst sdme-%,%,$(notdir $(TOOLS)))
 # Every install needs the plumbing, and some verbs have their own.
-HELPERS  = $(if $(filter exec fs kube,$(VERBS)),agent) $(if $(filter kube,$(VERBS)),probe) $(if $(filter try,$(VERBS)),apply undo diff)
+HELPERS  = $(if $(filter exec fs kube,$(VERBS)),agent) $(if $(filter kube,$(VERBS)),probe) $(if $(filter try,$(VERBS)),apply undo diff gateway)
 PROGRAMS = sdme $(sort $(addprefix sdme-,mount $(VERBS) $(HELPERS)))
 VERSION ?= $(shell sed -n 's/^var Version = "\(.*\)"/\1/p' lib/toolset/toolset.go)
 FUZZTIME ?= 20s
@@ -80,6 +80,7 @@ api: ## Check that lib is compatible with the last release
 
 bench: build ## Compare with other tools in a test host; ROWS="boot exec" picks rows (root)
 	@packaging/install-deps run test
+	$(BUILD) -o .cache/ ./tests/cmd/peer
 	'$(GO)' run ./tests/cmd/in-test-host /opt/sdme/tests/bench/run $(ROWS)
 
 install: build ## Install into PREFIX, under DESTDIR; VERBS="new ps rm" picks verbs

@@ -3,11 +3,11 @@ package systemd
 import (
 	"context"
 	"errors"
-	"net"
 	"os"
 	"time"
 
 	"github.com/godbus/dbus/v5"
+	"golang.org/x/sys/unix"
 )
 
 // ErrDisconnected means that the bus went away during a wait.
@@ -164,12 +164,17 @@ func (c *Conn) StopAndWait(ctx context.Context, unit string) error {
 }
 
 // Ready tells the manager that the calling service has started.
-func Ready() error {
-	socket, err := net.DialUnix("unixgram", nil, &net.UnixAddr{Name: os.Getenv("NOTIFY_SOCKET"), Net: "unixgram"})
+func Ready() error { return notify("READY=1", nil) }
+
+// StoreFile has the manager keep a file, and pass it to the calling service as descriptor 3 after a restart.
+func StoreFile(f *os.File) error { return notify("FDSTORE=1\nFDPOLL=0", unix.UnixRights(int(f.Fd()))) }
+
+func notify(message string, rights []byte) error {
+	socket, err := unix.Socket(unix.AF_UNIX, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
-		return err
+		return os.NewSyscallError("socket", err)
 	}
-	defer socket.Close()
-	_, err = socket.Write([]byte("READY=1"))
-	return err
+	defer unix.Close(socket)
+	manager := &unix.SockaddrUnix{Name: os.Getenv("NOTIFY_SOCKET")}
+	return os.NewSyscallError("notify systemd", unix.Sendmsg(socket, []byte(message), rights, manager, 0))
 }

@@ -75,8 +75,8 @@ var packages = map[string]string{
 }
 
 // core lists the tools of sdme-core.
-const core = " agent config cp create disable doctor enable exec fork host join logs mount new prune ps rename " +
-	"restart rm set snapshot start stop "
+const core = " agent config cp create disable doctor enable exec fork gateway host join logs mount new prune ps " +
+	"rename restart rm set snapshot start stop "
 
 // Package names the package that has a tool, or is empty if the tool is not one of sdme's own.
 func Package(verb string) string {
