@@ -94,7 +94,7 @@ func (o *options) run(ctx context.Context, env *cli.Env, args []string) error {
 	if err == nil && o.summary {
 		out.overview.Finish(from, last.Now)
 		if len(sides) == 1 {
-			out.overview.AddListeners(ctx, last.Container)
+			out.overview.AddNetwork(ctx, last.Container)
 		}
 	}
 	if err == nil {

@@ -46,6 +46,7 @@ has changed.`,
 func (o *buildOptions) register(f *cli.Flags) {
 	f.Bool(&o.force, "f, force", "replace a root filesystem of that name")
 	launch.RegisterBoot(f, &o.Boot)
+	launch.RegisterAllow(f, &o.Network.Allow)
 	f.Bool(&o.NoCache, "no-cache", "start from the first step, and ask the registry for the current FROM image")
 	f.Func("build-arg", "give an ARG its value, as `K=V`", func(arg string) error {
 		key, value, assigned := strings.Cut(arg, "=")
@@ -58,7 +59,7 @@ func (o *buildOptions) register(f *cli.Flags) {
 }
 
 func (o *buildOptions) run(ctx context.Context, env *cli.Env, args []string) (err error) {
-	o.Env, o.Name = env, args[0]
+	o.Env, o.Name, o.Network.Proxies = env, args[0], launch.AllowedProxies(&o.Network)
 	if err := o.read(args[1]); err != nil {
 		return err
 	}
@@ -137,7 +138,7 @@ func (o *buildOptions) findBase(ctx context.Context) (pulled bool, err error) {
 	}
 	defer draft.Close()
 	job.Scratch = draft.Dir()
-	root, err := unpackBootable(ctx, &job, ref.Context().Name()+"@"+img.Digest, "yes")
+	root, err := unpackBootable(ctx, &job, ref.Context().Name()+"@"+img.Digest, o.Network)
 	if err != nil {
 		return false, err
 	}

@@ -16,6 +16,7 @@ import (
 	"sdme/lib/image"
 	"sdme/lib/name"
 	"sdme/lib/rootfs"
+	"sdme/lib/spec"
 	"sdme/lib/tree"
 	"sdme/sdme-fs/internal/bootable"
 	"sdme/sdme-fs/internal/source"
@@ -109,16 +110,16 @@ func (o *importOptions) run(ctx context.Context, env *cli.Env, args []string) (e
 }
 
 // unpackBootable unpacks a source, makes it bootable, and returns its directory.
-func unpackBootable(ctx context.Context, job *source.Job, from, install string) (string, error) {
+func unpackBootable(ctx context.Context, job *source.Job, from string, network spec.Network) (string, error) {
 	root, err := job.Unpack(ctx, from)
 	if err != nil {
 		return "", err
 	}
-	return root, makeBootable(ctx, job, root, install)
+	return root, makeBootable(ctx, job, root, "yes", network)
 }
 
-func makeBootable(ctx context.Context, job *source.Job, root, install string) error {
-	grown, err := bootable.Make(ctx, job.Env, root, install)
+func makeBootable(ctx context.Context, job *source.Job, root, install string, network spec.Network) error {
+	grown, err := bootable.Make(ctx, job.Env, root, install, network)
 	if grown {
 		job.Meta.Size, _ = tree.Size(ctx, root) // the size is only displayed
 	}
@@ -171,7 +172,7 @@ func (o *importOptions) fill(ctx context.Context, env *cli.Env, draft *rootfs.Dr
 	if imported != nil {
 		root, err = imported.Wrap(root + imported.within)
 	} else {
-		err = makeBootable(ctx, &o.job, root, o.install)
+		err = makeBootable(ctx, &o.job, root, o.install, spec.Network{})
 	}
 	if unpacked := root; err == nil && o.pack {
 		if root, err = pack(ctx, env, draft, unpacked, meta); err == nil {

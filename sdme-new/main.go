@@ -74,6 +74,7 @@ func (o *options) runOnce(ctx context.Context, env *cli.Env, c *container.Contai
 		return err
 	}
 	result := o.entry.Run(ctx, env, c)
+	launch.NoteRefusals(ctx, env, c.Connections)
 	if err := c.Remove(context.WithoutCancel(ctx)); err != nil && !errors.Is(err, container.ErrNotFound) {
 		return err
 	}

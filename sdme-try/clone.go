@@ -12,6 +12,8 @@ import (
 	"github.com/moby/sys/user"
 	"golang.org/x/sys/unix"
 
+	"sdme/lib/container"
+	"sdme/lib/launch"
 	"sdme/lib/session"
 	"sdme/lib/spec"
 	"sdme/lib/terminal"
@@ -21,6 +23,12 @@ import (
 func (t *trial) create(ctx context.Context) (err error) {
 	s := t.Spec
 	s.Try, s.KeepTmp, s.Ephemeral, s.PreferUserns = true, true, !t.keep, true
+	if s.SharesHostNetwork() && !t.hostNetwork && !s.Sandbox && !t.Hardened() {
+		launch.AllowUsualTraffic(&s.Network)
+	} else {
+		s.Proxies = launch.AllowedProxies(&s.Network)
+	}
+	t.Dir = t.command.Dir
 	if err := t.Complete(t.env, &s); err != nil {
 		return err
 	}
@@ -37,7 +45,11 @@ func (t *trial) create(ctx context.Context) (err error) {
 	if err := t.clone.Remove(ctx); err != nil {
 		return err
 	}
-	t.env.Containers.WarnNoUserns(fmt.Errorf("the ID %d of the user or the directory is too high to map", id))
+	reason := fmt.Errorf("the ID %d of the user or the directory is too high to map", id)
+	if s.Sandbox {
+		return container.ErrSandboxNeedsUserns(reason)
+	}
+	t.env.Containers.WarnNoUserns(reason)
 	s.PreferUserns = false
 	t.clone, err = t.env.Containers.Create(ctx, s)
 	return err
@@ -65,14 +77,14 @@ var inherited = strings.Fields("PATH TERM COLORTERM NO_COLOR TZ LANG LANGUAGE SU
 // noHistory keeps a shell from writing its history, which would count as a change.
 const noHistory = "HISTFILE=/dev/null"
 
-// completeCommand gives the command what it would have had under sudo.
-func completeCommand(cmd *session.Command, words []string) (err error) {
+// completeCommand gives the command what it would have had under sudo. A sandbox inherits no variable.
+func completeCommand(cmd *session.Command, words []string, sandbox bool) (err error) {
 	var variables []string
 	for _, variable := range os.Environ() {
 		name, _, _ := strings.Cut(variable, "=")
 		wanted := slices.Contains(inherited, name) || strings.HasPrefix(name, "LC_") ||
 			strings.HasSuffix(strings.ToLower(name), "_proxy")
-		if wanted && spec.CheckEnv(variable) == nil {
+		if wanted && !sandbox && spec.CheckEnv(variable) == nil {
 			variables = append(variables, variable)
 		}
 	}

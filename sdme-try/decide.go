@@ -61,7 +61,7 @@ func (t *trial) review(ctx context.Context, code int) error {
 	if err != nil {
 		return err
 	}
-	p.Summary.AddListeners(ctx, t.clone)
+	p.Summary.AddNetwork(ctx, t.clone)
 	p.Summary.Print(os.Stderr, terminal.Width(os.Stderr))
 	switch err := t.writeReport(&p.Summary); {
 	case err != nil || p.Summary.Empty() || t.no || t.keep:

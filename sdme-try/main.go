@@ -35,13 +35,15 @@ of this machine that starts none of its services. Without a command it opens a
 shell. It then shows what has changed, and asks what to do with that. Ctrl-C
 discards it. sdme undo takes back what was applied.
 
-The clone shares the host's network, so what the command does through that, or
-under a bind, is real. The review goes to stderr. The exit code is the
-command's, or 125 if sdme failed.`,
+The clone reaches the internet and the LAN, but not the host's own services.
+What the command does there, or under a bind, is real. For code that you do not
+trust, use --sandbox. The review goes to stderr. The exit code is the command's,
+or 125 if sdme failed.`,
 		Examples: `
 sudo sdme try apt install -y nginx
 sudo sdme try -n --report out.json ./install.sh   # only look
-sudo sdme try -y make install                     # apply it if it succeeds`,
+sudo sdme try -y make install                     # apply it if it succeeds
+sudo sdme try --sandbox --allow registry.example.org --user $USER npm install`,
 		Flags: opts.register, Run: opts.run,
 	})
 }
@@ -57,10 +59,11 @@ func (o *options) register(f *cli.Flags) {
 	launch.RegisterEnv(f, &o.command.Env)
 	launch.RegisterBoot(f, &o.Boot)
 	launch.RegisterBinds(f, &o.Spec.Binds)
-	f.Bool(&o.hostNetwork, "host-network", "share the host's network, as is the default")
+	f.Bool(&o.hostNetwork, "host-network", "share the host's network, and so reach its services")
 	f.Group("Limits")
 	launch.RegisterLimits(f, &o.Spec.Limits)
-	o.RegisterConfinement(f, "the host's")
+	o.RegisterConfinement(f, "--allow internet,lan")
+	o.RegisterSandbox(f)
 }
 
 func (o *options) run(ctx context.Context, env *cli.Env, _ []string) error {
@@ -109,7 +112,7 @@ func (t *trial) prepare() (err error) {
 	switch {
 	case len(answers) > 1:
 		return fault.Usagef("give only one of -y, -n and -k")
-	case t.hostNetwork && (t.Spec.Private || t.Spec.HasLink() || t.Spec.Pod != ""):
+	case t.hostNetwork && (!t.Spec.SharesHostNetwork() || t.Spec.Sandbox || len(t.Spec.Ports) > 0):
 		return fault.Usagef("--host-network does not go with another network")
 	case len(answers) == 0:
 		// stdin may be a pipe that is meant for the command.
@@ -124,7 +127,7 @@ func (t *trial) prepare() (err error) {
 			return err
 		}
 	}
-	if err := completeCommand(&t.command, t.env.Rest); err != nil {
+	if err := completeCommand(&t.command, t.env.Rest, t.Spec.Sandbox); err != nil {
 		return err
 	}
 	if t.report != "" {

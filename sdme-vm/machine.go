@@ -35,6 +35,8 @@ type machine struct {
 	// console keeps the end of the output of QEMU and the kernel, to show if they fail.
 	console text.Tail
 	helpers []*exec.Cmd
+	// namespace is the network that QEMU runs in, if that is not the host's.
+	namespace *os.File
 }
 
 // diesWithParent makes a child process end with this one, and keeps the terminal's signals from it.
@@ -66,6 +68,22 @@ func newMachine(ctx context.Context, env *cli.Env, memory size.Bytes, cpus int) 
 		"-kernel", kernel.Path, "-initrd", fmt.Sprint("/proc/self/fd/", m.pass(initrd)), "-append",
 		"quiet panic=-1 reboot=t console="+native.Console)
 	return m, nil
+}
+
+// start starts QEMU from this thread, which is locked.
+func (m *machine) start() error {
+	if m.namespace == nil {
+		return m.Start()
+	}
+	own, err := os.Open("/proc/thread-self/ns/net")
+	if err != nil {
+		return err
+	}
+	defer own.Close()
+	if err := unix.Setns(int(m.namespace.Fd()), unix.CLONE_NEWNET); err != nil {
+		return os.NewSyscallError("enter the filtered network", err)
+	}
+	return errors.Join(m.Start(), unix.Setns(int(own.Fd()), unix.CLONE_NEWNET))
 }
 
 func (m *machine) add(args ...string) { m.Args = append(m.Args, args...) }

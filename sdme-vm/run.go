@@ -13,6 +13,7 @@ import (
 	"sdme/lib/app"
 	"sdme/lib/cli"
 	"sdme/lib/fault"
+	"sdme/lib/gateway"
 	"sdme/lib/launch"
 	"sdme/lib/lock"
 	"sdme/lib/rootfs"
@@ -29,6 +30,7 @@ type runOptions struct {
 	env                  []string
 	binds                []spec.Bind
 	network              bool
+	allow                []string
 }
 
 func runVerb() cli.Verb {
@@ -67,6 +69,7 @@ func (o *runOptions) register(f *cli.Flags) {
 	f.String(&o.user, "user", "run as `USER` (default: the image's)")
 	f.String(&o.dir, "w, workdir", "run in `DIR` (default: the image's)")
 	f.Bool(&o.network, "network", "allow outgoing network connections")
+	launch.RegisterAllow(f, &o.allow)
 }
 
 func (o *runOptions) run(ctx context.Context, env *cli.Env, _ []string) error {
@@ -117,6 +120,15 @@ func (o *runOptions) run(ctx context.Context, env *cli.Env, _ []string) error {
 		cache = "unsafe"
 	}
 	m.addDisk(disk, wire.StateDisk, "discard=unmap,cache="+cache)
+	if len(o.allow) > 0 {
+		filtered, err := env.Containers.NewFilteredNetwork(ctx, spec.Network{Allow: o.allow})
+		if err != nil {
+			return err
+		}
+		defer filtered.Close(ctx)
+		defer launch.NoteRefusals(ctx, env, filtered.Connections)
+		job.Network, job.NameServer, m.namespace = true, gateway.NameServer, filtered.Namespace
+	}
 	return m.run(ctx, job)
 }
 

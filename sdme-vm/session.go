@@ -43,7 +43,7 @@ func (m *machine) run(ctx context.Context, job wire.Job) error {
 	if err := errors.Join(err1, err2); err != nil {
 		return err
 	}
-	if err := m.Start(); err != nil {
+	if err := m.start(); err != nil {
 		return err
 	}
 	m.closeFiles()

@@ -109,6 +109,9 @@ type Source struct {
 // InUpper reports whether the container has its own copy of the file.
 func (n *Node) InUpper() bool { return n.upper != nil || n.dir != nil && n.lowerPath == "" }
 
+// IsOpaque reports whether a directory has none of the base's content.
+func (n *Node) IsOpaque() bool { return n.upper != nil && n.lower == nil }
+
 // Source returns the place of a file that is not a directory.
 func (n *Node) Source() Source {
 	if n.InUpper() {

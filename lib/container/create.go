@@ -10,12 +10,14 @@ import (
 	"slices"
 	"time"
 
+	"sdme/lib/container/internal/private"
 	"sdme/lib/container/internal/runtimedir"
 	"sdme/lib/container/internal/units"
 	"sdme/lib/container/internal/userns"
 	"sdme/lib/container/internal/volume"
 	"sdme/lib/datadir"
 	"sdme/lib/fault"
+	"sdme/lib/gateway"
 	"sdme/lib/host"
 	"sdme/lib/idmap"
 	"sdme/lib/layer"
@@ -97,8 +99,8 @@ type creation struct {
 	*Store
 	// held keeps those decisions valid until the state file is written.
 	held lock.Set
-	// private lists the paths of the host that a clone must not see.
-	private []string
+	// private is what a clone must not see of the host.
+	private private.Set
 	// parent is the container that is being forked, if any.
 	parent *Container
 }
@@ -112,6 +114,9 @@ func (*creation) validate(_ context.Context, s spec.Spec) (spec.Spec, error) {
 
 func (j *creation) checkHost(_ context.Context, s spec.Spec) (spec.Spec, error) {
 	if _, _, err := units.FindBinaries(); err != nil {
+		return s, err
+	}
+	if _, err := gateway.FindTool(); err != nil && s.HasGateway() {
 		return s, err
 	}
 	if _, err := runtimedir.Helpers(s.Workload); err != nil {
@@ -195,7 +200,7 @@ func (j *creation) addVolumes(ctx context.Context, s spec.Spec) (_ spec.Spec, er
 
 // chooseUserIDs gives a container with a user namespace its range of IDs.
 func (j *creation) chooseUserIDs(ctx context.Context, s spec.Spec) (_ spec.Spec, err error) {
-	if !s.Userns && !s.PreferUserns {
+	if !s.Userns && !s.PreferUserns && !s.Sandbox {
 		return s, nil
 	}
 	if err := j.held.Add(j.locks().Wait(ctx, datadir.LockHost, "ids", lock.Exclusive)); err != nil {
@@ -206,10 +211,12 @@ func (j *creation) chooseUserIDs(ctx context.Context, s spec.Spec) (_ spec.Spec,
 		if s.IDs, err = userns.AllocateWide(taken); err == nil {
 			err = j.overlaysOf(&s).CheckIdmap()
 		}
-		if err == nil && len(s.Submounts) > 0 {
+		if err == nil && len(s.Submounts) > 0 && !s.Sandbox {
 			err = s.IDs.CanShift(s.Submounts...) // or they would be left out of the clone
 		}
-		if s.Userns = err == nil; !s.Userns {
+		if s.Userns = err == nil; !s.Userns && s.Sandbox {
+			return s, ErrSandboxNeedsUserns(err)
+		} else if !s.Userns {
 			s.IDs = idmap.Range{}
 			j.WarnNoUserns(err)
 		}
@@ -222,7 +229,9 @@ func (j *creation) chooseUserIDs(ctx context.Context, s spec.Spec) (_ spec.Spec,
 	if s.IDs, err = idmap.Allocate(count, taken); err != nil {
 		return s, err
 	}
-	if problem := j.overlaysOf(&s).CheckIdmap(); problem != nil {
+	if problem := j.overlaysOf(&s).CheckIdmap(); problem != nil && s.Sandbox {
+		return s, ErrSandboxNeedsUserns(problem)
+	} else if problem != nil {
 		s.Chown = true
 		j.Notes.Warnf("%v\nso the first start copies every file of %s, to give it another owner", problem,
 			cmp.Or(s.Rootfs, "/"))
@@ -230,7 +239,8 @@ func (j *creation) chooseUserIDs(ctx context.Context, s spec.Spec) (_ spec.Spec,
 	return s, nil
 }
 
-func (j *creation) chooseSubmounts(_ context.Context, s spec.Spec) (spec.Spec, error) {
+// chooseSubmounts decides what a clone sees of the host.
+func (j *creation) chooseSubmounts(ctx context.Context, s spec.Spec) (spec.Spec, error) {
 	if !s.IsClone() || j.parent != nil {
 		return s, nil
 	}
@@ -238,13 +248,14 @@ func (j *creation) chooseSubmounts(_ context.Context, s spec.Spec) (spec.Spec, e
 	if err != nil {
 		return s, err
 	}
-	j.private = layer.PrivatePaths(j.Config, mounts)
+	own := layer.PrivatePaths(j.Config, mounts)
 	choose := layer.Submounts
 	if s.Try {
 		choose = layer.SubmountsOfTry
 	}
-	s.Submounts = choose(mounts, slices.Concat(j.private, s.OpaqueDirs), j.Notes)
-	return s, nil
+	s.Submounts = choose(mounts, slices.Concat(own, s.OpaqueDirs), j.Notes)
+	j.private, err = private.Find(ctx, &s, mounts, own)
+	return s, err
 }
 
 // lockFreeName locks a container's name, and fails if the name is in use.

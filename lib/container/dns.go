@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"sdme/lib/datadir"
+	"sdme/lib/gateway"
 	"sdme/lib/lock"
 	"sdme/lib/netfiles"
 	"sdme/lib/pod"
@@ -42,6 +43,8 @@ func (c *Container) nameServers(hostFile string) (string, error) {
 	}
 	if c.Pod != "" {
 		return read(c.store.Host.Path(pod.ResolvConf(c.Pod))), nil
+	} else if c.HasGateway() {
+		return gateway.ResolvConf, nil
 	} else if !c.HasLink() {
 		return read(hostFile), nil
 	}

@@ -4,10 +4,11 @@ import (
 	"context"
 	"errors"
 	"path/filepath"
+	"slices"
 
-	"sdme/lib/datadir"
-
+	"sdme/lib/container/internal/private"
 	"sdme/lib/container/internal/seed"
+	"sdme/lib/datadir"
 	"sdme/lib/distro"
 	"sdme/lib/fault"
 	"sdme/lib/layer"
@@ -110,4 +111,18 @@ func (c *Container) MayHoldChanges(ctx context.Context) bool {
 // it, from a view of its files.
 func (c *Container) WithoutIdentity(view *tree.Root) (tree.Edits, error) {
 	return seed.RemoveIdentity(c.overlays(), c.Written(), view)
+}
+
+// WhyNotShown says why a sandbox does not show a working directory with all that is in it. It is empty if
+// it does.
+func (s *Store) WhyNotShown(dir string) (string, error) {
+	mounts, err := mount.Visible()
+	if err != nil {
+		return "", err
+	}
+	if slices.ContainsFunc(layer.PrivatePaths(s.Config, mounts),
+		func(own string) bool { return tree.Within(dir, own) }) {
+		return "is sdme's own", nil
+	}
+	return private.WhyNotShown(dir, mounts), nil
 }

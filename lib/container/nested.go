@@ -2,6 +2,7 @@ package container
 
 import (
 	"context"
+	"errors"
 	"os"
 	"path/filepath"
 
@@ -9,6 +10,7 @@ import (
 
 	"sdme/lib/datadir"
 	"sdme/lib/mount"
+	"sdme/lib/network"
 	"sdme/lib/pid1"
 	"sdme/lib/spec"
 	"sdme/lib/tree"
@@ -53,11 +55,38 @@ func (c *Container) OpenSysctls(ctx context.Context) error {
 		if err := unix.Fstatfs(int(sysctls.Fd()), &fs); err != nil || fs.Type != unix.PROC_SUPER_MAGIC {
 			return err // the container has put something else there, such as a read-only bind
 		}
-		return mount.InNamespaces([]string{l.Path("ns/mnt")}, func() error {
+		err = mount.InNamespaces([]string{l.Path("ns/mnt")}, func() error {
 			return unix.MountSetattr(int(sysctls.Fd()), "", unix.AT_EMPTY_PATH,
 				&unix.MountAttr{Attr_clr: unix.MOUNT_ATTR_RDONLY})
 		})
+		// What /proc/sys/net has depends on the network of whoever looks.
+		return errors.Join(err, network.Inside(l.Path("ns/net"), func() error { return c.coverConntrackMax(l) }))
 	})
+}
+
+// coverConntrackMax binds a plain file over a sysctl that kube-proxy writes and reads back. The kernel
+// has one value for the whole host.
+func (c *Container) coverConntrackMax(l *pid1.Leader) error {
+	const sysctl = "/proc/sys/net/netfilter/nf_conntrack_max"
+	value, err := l.Root.ReadFile(sysctl, 64)
+	if err != nil {
+		return nil //nolint:nilerr // the host has not loaded the module
+	}
+	target, err := l.Root.Open(sysctl, unix.O_PATH)
+	if err != nil {
+		return err
+	}
+	defer target.Close()
+	file := filepath.Join(c.runtimeDir(), filepath.Base(sysctl))
+	if err := errors.Join(os.WriteFile(file, value, 0o644), os.Chown(file, c.IDs.Base, c.IDs.Base)); err != nil {
+		return err
+	}
+	clone, err := mount.CloneOne(file)
+	if err != nil {
+		return err
+	}
+	defer clone.Close()
+	return mount.InNamespaces([]string{l.Path("ns/mnt")}, func() error { return mount.AttachTo(clone, target) })
 }
 
 func (c *Container) createNestedStorage() error {

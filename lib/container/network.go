@@ -10,11 +10,11 @@ import (
 	"sdme/lib/network"
 )
 
-// Disconnect updates the zone of a container that has stopped, and removes the zone's bridge if
-// nothing else uses it.
+// Disconnect stops the gateway of a container that has stopped, or updates its zone. It removes the
+// zone's bridge if nothing else uses it.
 func (c *Container) Disconnect(ctx context.Context) error {
 	if c.Zone == "" {
-		return c.announce(ctx)
+		return errors.Join(c.stopGateway(ctx), c.announce(ctx))
 	}
 	return errors.Join(c.announce(ctx), network.DropBridge(network.ZoneBridge(c.Zone)))
 }

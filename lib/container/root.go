@@ -31,6 +31,11 @@ func (c *Container) MountRoot(ctx context.Context, resolvConf string) error {
 	if err := CheckProfile(c.AppArmorProfile); err != nil {
 		return err
 	}
+	if c.HasGateway() {
+		if err := c.configureGateway(ctx, false); err != nil {
+			return err
+		}
+	}
 	// An upper layer can be mounted only once at a time, and a verb may be reading this one.
 	held, err := c.store.locks().Wait(ctx, datadir.LockLayers, c.Name, lock.Exclusive)
 	if err != nil {
@@ -45,6 +50,15 @@ func (c *Container) MountRoot(ctx context.Context, resolvConf string) error {
 	if err := c.UnmountRoot(ctx); err != nil {
 		return err
 	}
+	connected := make(chan error, 1)
+	go func() { connected <- c.startGateway(ctx, resolvConf) }()
+	if err := errors.Join(c.assembleRoot(resolvConf), <-connected); err != nil {
+		return err
+	}
+	return c.network().Connect(ctx)
+}
+
+func (c *Container) assembleRoot(resolvConf string) error {
 	workload, err := c.LoadWorkload()
 	if err != nil {
 		return err
@@ -68,7 +82,7 @@ func (c *Container) MountRoot(ctx context.Context, resolvConf string) error {
 	}
 	_ = os.Remove(c.warningsFile()) // these are from a start that no verb waited for
 	c.warnStartingUser(warnings...)
-	return c.network().Connect(ctx)
+	return nil
 }
 
 func (c *Container) warnStartingUser(warnings ...string) {
@@ -84,6 +98,7 @@ func (c *Container) warnStartingUser(warnings ...string) {
 // UnmountRoot unmounts the container's root. It also removes what a killed nspawn leaves behind, which
 // would make the next one refuse to start.
 func (c *Container) UnmountRoot(ctx context.Context) error {
+	_ = unix.Unmount(c.namespaceFile(), unix.MNT_DETACH|unix.UMOUNT_NOFOLLOW) // most containers have none
 	err := mount.DetachBelow(c.Dir())
 	if err == nil {
 		err = tree.RemoveAll(c.runtimeDir())
@@ -151,12 +166,18 @@ func (c *Container) exposeWritable(root *tree.Root) error {
 }
 
 // Launch replaces this process with nspawn, after entering the namespaces that nspawn has no flags
-// for: a new time namespace, and the pod's network. The pod's network could not be entered later, from
-// within a user namespace.
+// for: a new time namespace, and the network of a pod or a gateway. That could not be entered later,
+// from within a user namespace.
 func (c *Container) Launch(argv []string) error {
+	// Without its settings, it would start in the host's network.
+	if c.Unreadable != nil {
+		return c.Damage()
+	}
 	var namespaces []string
 	if c.Pod != "" {
 		namespaces = []string{pod.Namespace(c.Pod)}
+	} else if c.HasGateway() && !c.Nested {
+		namespaces = []string{c.namespaceFile()}
 	}
 	return mount.InNamespaces(namespaces, func() error {
 		// The kernel may have no time namespaces.

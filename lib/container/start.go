@@ -15,6 +15,7 @@ import (
 	"sdme/lib/container/internal/runtimedir"
 	"sdme/lib/container/internal/units"
 	"sdme/lib/fault"
+	"sdme/lib/gateway"
 	"sdme/lib/lock"
 	"sdme/lib/spec"
 	"sdme/lib/systemd"
@@ -82,6 +83,9 @@ func (c *Container) Boot(ctx context.Context, boot Boot) error {
 	if err = watch.Start(ctx); err == nil {
 		err = c.awaitBoot(ctx, watch, boot)
 	}
+	if err == nil && c.HasGateway() && !c.Nested { // a nested container that is still booting has none yet
+		err = c.gateway().Check(ctx)
+	}
 	if err != nil {
 		return c.abandonBoot(ctx, bus, began, err)
 	}
@@ -137,6 +141,11 @@ func (c *Container) prepareHost(ctx context.Context, bus *systemd.Conn, workload
 
 // shareWithManager makes every path that the unit uses visible to the service manager.
 func (c *Container) shareWithManager(helpers []string) error {
+	if c.HasGateway() {
+		if _, err := gateway.Share(c.store.Host); err != nil {
+			return err
+		}
+	}
 	_, mounter, _ := units.FindBinaries() // installUnits has found them
 	paths := slices.Concat([]string{c.store.Config.Datadir, mounter, "/etc/resolv.conf"}, c.Submounts, helpers)
 	for _, bind := range c.AllBinds() {
@@ -205,7 +214,9 @@ func (c *Container) passOnWarnings() {
 }
 
 // Units lists the container's units on the host.
-func (c *Container) Units() []string { return []string{c.Unit(), nspawn.PortsUnit(&c.Spec)} }
+func (c *Container) Units() []string {
+	return []string{c.Unit(), nspawn.PortsUnit(&c.Spec), gateway.Unit(c.Name)}
+}
 
 // CheckProfile refuses an AppArmor profile that is not loaded. Where AppArmor is off, systemd would
 // silently start the container without it.

@@ -74,6 +74,9 @@ func (c *Container) Stop(ctx context.Context, mode StopMode) error {
 	case err == nil && unit.Active == "failed":
 		err = errors.Join(c.finishCleanup(ctx), bus.ResetFailed(ctx, c.Unit()))
 	}
+	if err == nil {
+		err = c.stopGateway(bounded) // the unit's last step may have been killed
+	}
 	if err == nil && (len(c.Ports) > 0 || c.Unreadable != nil) {
 		return bus.StopAndWait(bounded, nspawn.PortsUnit(&c.Spec))
 	}

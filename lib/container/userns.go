@@ -5,6 +5,7 @@ import (
 
 	"sdme/lib/container/internal/userns"
 	"sdme/lib/datadir"
+	"sdme/lib/fault"
 	"sdme/lib/idmap"
 	"sdme/lib/lock"
 )
@@ -29,4 +30,10 @@ func (s *Store) ReserveIDs(ctx context.Context) (idmap.Range, *lock.Lock, error)
 	}
 	held, err := s.locks().Take(ctx, datadir.LockRange, ids.String(), lock.Exclusive)
 	return ids, held, err
+}
+
+// ErrSandboxNeedsUserns returns the error for a sandbox that cannot have a user namespace.
+func ErrSandboxNeedsUserns(reason error) error {
+	return fault.Errorf("a sandbox needs a user namespace, and cannot have one: %w", reason).
+		Hint("see: sdme doctor; or run the code under its own kernel: sdme vm run")
 }

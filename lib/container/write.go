@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"slices"
 
+	"sdme/lib/container/internal/private"
 	"sdme/lib/container/internal/seed"
 	"sdme/lib/datadir"
 	"sdme/lib/layer"
@@ -61,7 +62,7 @@ func (c *Container) write(ctx context.Context, job *creation) error {
 
 // writeLayers creates the upper layers in dir, and the copy of them that diff compares with. It
 // returns the files to sync.
-func (c *Container) writeLayers(ctx context.Context, dir string, private []string) (files []string, err error) {
+func (c *Container) writeLayers(ctx context.Context, dir string, private private.Set) (files []string, err error) {
 	if c.Disk == 0 {
 		files, err = seed.Write(c.overlays(), dir, private)
 	} else {

@@ -13,6 +13,9 @@ import (
 
 const networkd = "systemd-networkd.service"
 
+// WithoutNetworkd ends the hint for a veth that cannot be set up.
+const WithoutNetworkd = "or use a network that needs no networkd: --allow internet"
+
 // NeedNetworkd starts systemd-networkd, which gives veths and zones their DHCP and NAT. It refuses if
 // networkd would also take over the host's own interfaces.
 func (h *Host) NeedNetworkd(ctx context.Context) error {
@@ -33,14 +36,14 @@ func (h *Host) NeedNetworkd(ctx context.Context) error {
 	}
 	if err != nil {
 		return fault.Errorf("this network needs systemd-networkd on the host, which did not start: %w", err).
-			Hint("see: sdme host exec systemctl status systemd-networkd")
+			Hint("see: sdme host exec systemctl status systemd-networkd; %s", WithoutNetworkd)
 	}
 	return nil
 }
 
 func (h *Host) prepareNetworkd() error {
 	if _, err := Program("systemd-networkd", "systemd-networkd"); err != nil {
-		return err
+		return fault.Errorf("%w", err).Hint("install the systemd-networkd package; %s", WithoutNetworkd)
 	}
 	if _, err := os.Stat(h.Path(managerTarget)); err == nil {
 		return nil // the embedded manager's networkd reads only sdme's files
@@ -48,7 +51,7 @@ func (h *Host) prepareNetworkd() error {
 	if claim := network.ForeignClaim(network.NetworkdDirs()...); claim != "" {
 		return fault.Errorf("this network needs systemd-networkd on the host, but with %s that would also take "+
 			"over other links", claim).
-			Hint("remove that file, or start it yourself: systemctl enable --now systemd-networkd")
+			Hint("remove that file, or start it yourself: systemctl enable --now systemd-networkd; %s", WithoutNetworkd)
 	}
 	// By default networkd deletes other programs' routing rules, such as a VPN's. It also turns on
 	// IPv6 forwarding, which makes the kernel ignore the host's own router.

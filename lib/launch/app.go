@@ -94,7 +94,7 @@ func publish(env *cli.Env, settings *spec.Spec, declared []string) {
 	for _, spelled := range declared {
 		port, err := network.ParsePort(spelled)
 		switch {
-		case !settings.HasLink(), slices.ContainsFunc(settings.Ports,
+		case !settings.HasLink() && (!settings.HasGateway() || settings.Sandbox), slices.ContainsFunc(settings.Ports,
 			func(p network.Port) bool { return p.Protocol == port.Protocol && p.Container == port.Container }):
 		case err != nil:
 			env.Warnf("the declared port %s is not published: it is not one of TCP or UDP", text.Printable(spelled))

@@ -54,6 +54,9 @@ func (o *Options) RegisterConfinement(f *cli.Flags, usual string) {
 	f.String(&s.AppArmorProfile, "apparmor-profile", "confine it with the loaded AppArmor profile `P`")
 }
 
+// Hardened reports whether --hardened or --strict was given.
+func (o *Options) Hardened() bool { return o.hardened || o.strict }
+
 // harden applies --hardened and --strict.
 func (o *Options) harden(env *cli.Env, settings *spec.Spec) error {
 	if !o.hardened && !o.strict {
@@ -80,6 +83,7 @@ func (o *Options) harden(env *cli.Env, settings *spec.Spec) error {
 }
 
 func registerNetwork(f *cli.Flags, n *spec.Network) {
+	RegisterAllow(f, &n.Allow)
 	f.Bool(&n.Private, "private-network", "give it its own network, with only a loopback")
 	f.Bool(&n.Veth, "network-veth", "connect it to the host with a veth, with DHCP and NAT")
 	f.String(&n.Zone, "network-zone", "connect it to the containers and pods of `ZONE`, which can reach it by name")

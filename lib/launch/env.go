@@ -13,7 +13,10 @@ import (
 
 // RegisterEnv declares --env and --env-file.
 func RegisterEnv(f *cli.Flags, env *[]string) {
-	f.Func("e, env", "set a variable, as `K=V`", func(variable string) error {
+	f.Func("e, env", "set a variable, as `K=V`, or as K to pass on its present value", func(variable string) error {
+		if value, inherited := os.LookupEnv(variable); inherited {
+			variable += "=" + value
+		}
 		*env = append(*env, variable)
 		return spec.CheckEnv(variable)
 	})

@@ -17,6 +17,8 @@ import (
 type Options struct {
 	Spec spec.Spec
 	Boot container.Boot
+	// Dir is the working directory that a sandbox shows. Empty means the current one.
+	Dir string
 
 	flags            *cli.Flags
 	hardened, strict bool
@@ -45,6 +47,7 @@ func (o *Options) Register(f *cli.Flags) {
 	RegisterLimits(f, &s.Limits)
 	o.RegisterConfinement(f, "the host's")
 
+	o.RegisterSandbox(f)
 	f.Group("Environment")
 	RegisterEnv(f, &s.Env)
 	f.String(&s.LogLevel, "systemd-log-level", "set the log level of the container's systemd to `LEVEL`, such as debug")
@@ -85,6 +88,9 @@ func (o *Options) Complete(env *cli.Env, settings *spec.Spec) error {
 	}
 	if !o.flags.Given("masked-services") {
 		settings.Masked = env.Config.MaskedServices
+	}
+	if err := o.showWorkingDir(env, settings); err != nil {
+		return err
 	}
 	return o.harden(env, settings)
 }

@@ -4,6 +4,7 @@ package netfiles
 
 import (
 	"errors"
+	"net/netip"
 	"os"
 	"strings"
 
@@ -15,6 +16,8 @@ const (
 	ResolvHeader = "# Written by sdme at each start. Remove this line to keep your own changes.\n"
 	// HostsMark ends each line that sdme adds to /etc/hosts.
 	HostsMark = " # added by sdme"
+	// gatewayMark starts each line of the host's /etc/hosts that sdme has turned into a comment.
+	gatewayMark = "# resolved by sdme's gateway: "
 )
 
 // IsManagedResolvConf reports whether a resolv.conf still starts with sdme's header.
@@ -22,12 +25,26 @@ func IsManagedResolvConf(content []byte) bool {
 	return strings.HasPrefix(string(content), ResolvHeader)
 }
 
-// OwnHosts returns a hosts file without the lines that sdme added.
+// LeaveToGateway turns the chosen lines of a hosts file into comments. It keeps those for the loopback.
+func LeaveToGateway(hosts string, choose func(line string, address netip.Addr) bool) string {
+	var out strings.Builder
+	for line := range strings.Lines(hosts) {
+		address, err := netip.ParseAddr(append(strings.Fields(line), "")[0])
+		if err == nil && address.IsGlobalUnicast() && !strings.Contains(line, "ip6-") &&
+			choose(strings.TrimSuffix(line, "\n"), address) {
+			out.WriteString(gatewayMark)
+		}
+		out.WriteString(line)
+	}
+	return out.String()
+}
+
+// OwnHosts returns a hosts file without the lines and marks that sdme added.
 func OwnHosts(hosts string) string {
 	var own strings.Builder
 	for line := range strings.Lines(hosts) {
 		if !strings.HasSuffix(strings.TrimSpace(line), HostsMark) {
-			own.WriteString(line)
+			own.WriteString(strings.TrimPrefix(line, gatewayMark))
 		}
 	}
 	return own.String()

@@ -13,9 +13,14 @@ import (
 	"sdme/lib/tree"
 )
 
-// AddListeners adds the services of a running container that listen on a port. What cannot be read is
-// left out, because processes come and go.
-func (s *Summary) AddListeners(ctx context.Context, c *container.Container) {
+// AddNetwork adds what a container has asked its gateway for, and the services that listen on a port.
+// What cannot be read is left out, because processes come and go.
+func (s *Summary) AddNetwork(ctx context.Context, c *container.Container) {
+	if connections, err := c.Connections(ctx); err != nil {
+		s.Unread = append(s.Unread, err.Error())
+	} else if c.FullName() == c.Name {
+		s.Connections = list(connections)
+	}
 	if s.Empty() || c.FullName() != c.Name {
 		return
 	}

@@ -15,10 +15,6 @@ const labelWidth = 11
 
 // Print writes the summary in at most 23 lines, however large the change is.
 func (s *Summary) Print(w io.Writer, width int) {
-	if s.Empty() {
-		fmt.Fprintln(w, "no changes")
-		return
-	}
 	width = max(width, 60) - labelWidth - 1
 	section := func(label string, lines []string) {
 		for _, line := range lines {
@@ -26,11 +22,19 @@ func (s *Summary) Print(w io.Writer, width int) {
 			label = ""
 		}
 	}
+	allowed, refused := s.connectionItems()
+	network, refused := flow(2, width, allowed), first(3, refused)
+	section("network", network)
+	section("refused", refused)
+	if s.Empty() {
+		fmt.Fprintln(w, "no changes")
+		return
+	}
 	section("packages", slices.Concat(first(1, s.Unread), flow(2, width, s.packageItems())))
 	section("services", first(3, s.unitLines()))
 	section("users", flow(1, width, accountItems(s.Users)))
 	section("groups", flow(1, width, accountItems(s.Groups)))
-	section("look at", first(7, remarkLines(s.Sensitive, width)))
+	section("look at", first(min(7, 8-len(network)-len(refused)), remarkLines(s.Sensitive, width)))
 	section("left out", first(3, remarkLines(s.LeftOut, width)))
 	var conflicts []string
 	for _, path := range s.Conflicts {
@@ -38,6 +42,22 @@ func (s *Summary) Print(w io.Writer, width int) {
 	}
 	section("conflicts", flow(1, width, conflicts))
 	section("files", s.fileLines(width))
+}
+
+// connectionItems describes what was allowed, and gives a line for each refusal.
+func (s *Summary) connectionItems() (allowed, refused []string) {
+	for _, c := range s.Connections {
+		item := shorten(c.Destination(), 60)
+		if c.Count > 1 {
+			item += fmt.Sprintf(", %d times", c.Count)
+		}
+		if c.Allowed {
+			allowed = append(allowed, item)
+		} else {
+			refused = append(refused, strings.TrimSpace(item+"   "+text.Printable(c.Flag)))
+		}
+	}
+	return allowed, refused
 }
 
 func (s *Summary) packageItems() (items []string) {

@@ -4,6 +4,7 @@ package review
 
 import (
 	"context"
+	"slices"
 
 	"sdme/lib/changes"
 	"sdme/lib/container"
@@ -76,10 +77,15 @@ func (s *Side) Conflict(ctx context.Context, c changes.Change) string {
 	}
 	reason := s.Conflicts.Reason(ctx, c)
 	// The clone has its own version of these, whatever the host does.
-	if reason != "" && c.Path != "/etc/hosts" && s.Start.Seeded(c.Path) {
+	if reason != "" && !s.IsCopyOfHost(c.Path) && s.Start.Seeded(c.Path) {
 		return ""
 	}
 	return reason
+}
+
+// IsCopyOfHost reports whether a file that sdme put into the clone is a copy of the host's.
+func (s *Side) IsCopyOfHost(path string) bool {
+	return path == "/etc/hosts" || slices.Contains(s.Shown, path)
 }
 
 // Mounts lists the mount points in the container that hide its layers.

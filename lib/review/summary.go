@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"sdme/lib/changes"
+	"sdme/lib/gateway"
 	"sdme/lib/review/internal/packages"
 	"sdme/lib/tree"
 )
@@ -26,8 +27,8 @@ type Summary struct {
 	Groups    []Account   `json:"groups"`
 	Sensitive []Remark    `json:"sensitive"`
 	Folders   []Directory `json:"folders"`
-	// Connections is always empty, because sdme does not see a container's traffic.
-	Connections []struct{} `json:"connections"`
+	// Connections is empty for a container without a gateway, whose traffic sdme does not see.
+	Connections []gateway.Connection `json:"connections"`
 	// Conflicts lists the paths that the host has changed too.
 	Conflicts []string `json:"conflicts"`
 	// LeftOut lists the changes that apply does not make. Only try and apply fill it.

@@ -96,7 +96,7 @@ func (s *Spec) PlaceApp(a app.App) app.App {
 	a.Capabilities = caps.Without(append(caps.Without(s.AddCaps, a.Capabilities, a.Dropped), a.Capabilities...),
 		s.DropCaps)
 	a.InPod = s.AppLeavesPod()
-	a.OwnNetwork, a.Linked = s.Private || s.Pod != "" || a.InPod, s.HasLink()
+	a.OwnNetwork, a.Linked = s.Private || s.Pod != "" || a.InPod, s.HasLink() || s.Nested && s.HasGateway()
 	if s.ReadOnly && !a.ReadOnly {
 		a.ReadOnly, a.Mounts = true, append([]app.Mount{{Target: "/tmp"}}, a.Mounts...)
 	}

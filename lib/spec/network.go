@@ -2,8 +2,10 @@ package spec
 
 import (
 	"errors"
+	"net/netip"
 	"slices"
 
+	"sdme/lib/allow"
 	"sdme/lib/fault"
 	"sdme/lib/name"
 	"sdme/lib/network"
@@ -16,6 +18,11 @@ type Network struct {
 	Private, Veth     bool
 	Bridge, Zone, Pod string
 	Ports             []network.Port
+	// Allow, if it is not empty, gives the container a gateway with these rules as its only way out.
+	Allow []string
+	// Proxies are addresses of the host's loopback that the container also has on its own, as far as
+	// the rules allow.
+	Proxies []netip.AddrPort
 }
 
 func (n *Network) fields() []state.Field {
@@ -26,8 +33,27 @@ func (n *Network) fields() []state.Field {
 		state.String("NETWORK_ZONE", &n.Zone),
 		state.String("POD", &n.Pod),
 		state.Values("PORTS", ',', &n.Ports, network.ParsePort, network.Port.String),
+		state.Strings("ALLOW", ',', &n.Allow).Required(),
+		state.Values("PROXIES", ',', &n.Proxies, netip.ParseAddrPort, netip.AddrPort.String),
 	}
 }
+
+// HasGateway reports whether the container's traffic is filtered.
+func (n *Network) HasGateway() bool { return len(n.Allow) > 0 }
+
+// SharesHostNetwork reports whether nothing gives the container another network than the host's.
+func (n *Network) SharesHostNetwork() bool {
+	return !n.Private && !n.HasLink() && !n.HasGateway() && n.Pod == ""
+}
+
+// Rules returns the rules of a normalized Spec.
+func (n *Network) Rules() allow.List {
+	rules, _ := allow.ParseList(n.Allow) // if they were not valid, none would be allowed
+	return rules
+}
+
+var errOtherNetwork = errors.New("--allow and --sandbox make a gateway the only way out, so they do not go " +
+	"with a veth, zone, bridge or pod")
 
 // HasLink reports whether nspawn gives the container a network interface besides its loopback.
 func (n *Network) HasLink() bool { return n.Veth || n.Bridge != "" || n.Zone != "" }
@@ -37,6 +63,11 @@ func (n *Network) NeedsNetworkd() bool { return n.HasLink() && n.Bridge == "" }
 // normalize checks the network, and adds what its parts imply.
 func (n *Network) normalize() (err error) {
 	switch {
+	case n.HasGateway() && (n.HasLink() || n.Pod != ""):
+		return errOtherNetwork
+	case n.HasGateway():
+		n.Allow, err = allow.Normalize(n.Allow)
+		n.Private = true
 	case n.Bridge != "" && n.Zone != "":
 		return errors.New("a container is on a bridge or in a zone, not both")
 	case n.Pod != "" && n.HasLink():

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"unicode/utf8"
 
+	"sdme/lib/allow"
 	"sdme/lib/name"
 	"sdme/lib/state"
 	"sdme/lib/unitfile"
@@ -43,6 +44,7 @@ type Spec struct {
 	Network
 	Limits
 	Security
+	Privacy
 	Apps
 
 	// Owner is the ID of the command that an ephemeral container belongs to, and is removed with.
@@ -55,7 +57,8 @@ type Spec struct {
 }
 
 func (s *Spec) Fields() []state.Field {
-	return append(slices.Concat(s.Network.fields(), s.Limits.fields(), s.Security.fields(), s.Apps.fields()),
+	return append(slices.Concat(s.Network.fields(), s.Limits.fields(), s.Security.fields(), s.Privacy.fields(),
+		s.Apps.fields()),
 		state.String("NAME", &s.Name),
 		state.Int("CREATED", &s.Created),
 		state.String("MACHINE_ID", &s.MachineID),
@@ -101,6 +104,9 @@ func (s *Spec) Validate() error {
 			return fmt.Errorf("%s is both added and dropped", name)
 		}
 	}
+	if err := s.checkPrivacy(); err != nil {
+		return err
+	}
 	return s.Limits.Check()
 }
 
@@ -124,7 +130,13 @@ func (s *Spec) Normalize() (err error) {
 	} else if s.AppPod != "" && s.Pod != s.AppPod && s.Userns {
 		return fmt.Errorf("in a user namespace, the app cannot leave its container's pod %s", s.Pod)
 	}
-	if s.Nested && s.Pod == "" && !s.HasLink() {
+	if s.Sandbox && !s.HasGateway() {
+		s.Allow = []string{allow.None}
+	}
+	if s.HasGateway() && s.AppPod != "" {
+		return errOtherNetwork
+	}
+	if s.Nested && s.Pod == "" && !s.HasLink() && !s.HasGateway() {
 		s.Veth = true
 	}
 	if err := s.Network.normalize(); err != nil {
@@ -132,6 +144,9 @@ func (s *Spec) Normalize() (err error) {
 	}
 
 	if err := s.Security.normalize(); err != nil {
+		return err
+	}
+	if err := s.Privacy.normalize(); err != nil {
 		return err
 	}
 	if err := s.Apps.check(); err != nil {

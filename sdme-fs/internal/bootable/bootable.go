@@ -12,6 +12,7 @@ import (
 	"sdme/lib/cli"
 	"sdme/lib/distro"
 	"sdme/lib/fault"
+	"sdme/lib/spec"
 	"sdme/lib/text"
 	"sdme/lib/tree"
 	"sdme/sdme-fs/internal/disk"
@@ -59,8 +60,9 @@ func missing(root *tree.Root) (lacks []string) {
 func essential(lacks []string) bool { return len(lacks) > 0 && lacks[0] != login }
 
 // Make installs what the tree in dir lacks, if policy (auto, yes or no) allows,
-// and undoes what would break its boot. It reports whether it ran any command.
-func Make(ctx context.Context, env *cli.Env, dir, policy string) (installed bool, err error) {
+// and undoes what would break its boot. It reports whether it ran any command. Commands get the network's gateway,
+// if it has one.
+func Make(ctx context.Context, env *cli.Env, dir, policy string, network spec.Network) (installed bool, err error) {
 	root, err := tree.OpenRoot(dir)
 	if err != nil {
 		return false, err
@@ -72,7 +74,7 @@ func Make(ctx context.Context, env *cli.Env, dir, policy string) (installed bool
 	}
 	lacks := missing(root)
 	if essential(lacks) || len(lacks) > 0 && policy == "yes" {
-		if err := install(ctx, env, dir, policy, lacks); err != nil {
+		if err := install(ctx, env, dir, policy, lacks, network); err != nil {
 			return false, err
 		}
 		installed, lacks = true, missing(root)
@@ -87,7 +89,7 @@ func Make(ctx context.Context, env *cli.Env, dir, policy string) (installed bool
 	return installed, adapt(root)
 }
 
-func install(ctx context.Context, env *cli.Env, dir, policy string, lacks []string) error {
+func install(ctx context.Context, env *cli.Env, dir, policy string, lacks []string, network spec.Network) error {
 	release := distro.Read(dir)
 	commands, configured := env.Config.Hook(release.Family(), "import_prehook")
 	if !configured {
@@ -110,7 +112,7 @@ func install(ctx context.Context, env *cli.Env, dir, policy string, lacks []stri
 		}
 	}
 	env.Notef("installing %s", text.And(lacks))
-	return Run(ctx, env, dir, commands)
+	return Run(ctx, env, dir, commands, network)
 }
 
 // adapt undoes the settings of an application image or a VM image that would break the boot of a

@@ -7,18 +7,24 @@ import (
 	"path"
 
 	"sdme/lib/cli"
+	"sdme/lib/gateway"
+	"sdme/lib/launch"
+	"sdme/lib/spec"
 	"sdme/lib/tree"
 )
 
 // Run runs shell commands in the tree at dir. They are the tree's code, so each runs in a container
 // with a user namespace. No mount or process outlives them, and they start no services.
-func Run(ctx context.Context, env *cli.Env, dir string, commands []string) (err error) {
+func Run(ctx context.Context, env *cli.Env, dir string, commands []string, network spec.Network) (err error) {
 	root, err := tree.OpenRoot(dir)
 	if err != nil {
 		return err
 	}
 	defer root.Close()
 	servers, _ := os.ReadFile("/etc/resolv.conf") // a host may have none
+	if network.HasGateway() {
+		servers = []byte(gateway.ResolvConf)
+	}
 	standIns := map[string][]byte{"/etc/resolv.conf": servers}
 	if root.Exists("/usr/sbin/invoke-rc.d") {
 		standIns["/usr/sbin/policy-rc.d"] = []byte("#!/bin/sh\nexit 101\n")
@@ -35,6 +41,15 @@ func Run(ctx context.Context, env *cli.Env, dir string, commands []string) (err 
 		return err
 	}
 	defer box.close()
+	if network.HasGateway() {
+		filtered, err := env.Containers.NewFilteredNetwork(ctx, network)
+		if err != nil {
+			return err
+		}
+		defer filtered.Close(ctx)
+		defer launch.NoteRefusals(ctx, env, filtered.Connections)
+		box.namespace = filtered.Namespace
+	}
 	for _, command := range commands {
 		if err := box.run(ctx, command); err != nil {
 			return err

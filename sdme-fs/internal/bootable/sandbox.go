@@ -35,6 +35,8 @@ type sandbox struct {
 	bus      *systemd.Conn
 	nspawn   []string
 	reserved *lock.Lock
+	// namespace is the network that the commands run in, if that is not the host's.
+	namespace *os.File
 }
 
 func newSandbox(ctx context.Context, env *cli.Env, dir string) (*sandbox, error) {
@@ -122,7 +124,13 @@ func (s *sandbox) runUnit(ctx context.Context, command string, output *os.File) 
 	defer watch.Close()
 	type device struct{ Node, Access string }
 	argv, set := slices.Concat(s.nspawn, []string{"--", "/bin/sh", "-c", command}), systemd.Set
-	err = s.bus.StartTransient(ctx, unit, []systemd.Property{
+	var properties []systemd.Property
+	if s.namespace != nil { // a unit can be given a descriptor only as a standard stream
+		argv = append([]string{"/bin/sh", "-c", `exec nsenter --net=/proc/self/fd/3 "$@" 3<&0 </dev/null`, "sh"},
+			argv...)
+		properties = append(properties, set("StandardInputFileDescriptor", systemd.Descriptor(s.namespace.Fd())))
+	}
+	err = s.bus.StartTransient(ctx, unit, append(properties,
 		set("Description", "sdme command in a root filesystem"),
 		set("ExecStartEx", []systemd.Command{{Path: argv[0], Argv: argv,
 			Flags: []string{"ignore-failure", "no-env-expand"}}}),
@@ -134,11 +142,11 @@ func (s *sandbox) runUnit(ctx context.Context, command string, output *os.File) 
 		set("Slice", "machine.slice"),
 		set("Delegate", true),
 		set("KillMode", "mixed"),
-		set("TimeoutStopUSec", uint64((5 * time.Second).Microseconds())),
+		set("TimeoutStopUSec", uint64((5*time.Second).Microseconds())),
 		set("TasksMax", uint64(s.env.Config.TasksMax)),
 		set("DevicePolicy", "closed"),
 		set("DeviceAllow", []device{{"/dev/net/tun", "rwm"}, {"/dev/fuse", "rwm"}, {"char-pts", "rw"}}),
-	})
+	))
 	if err != nil {
 		return 0, fmt.Errorf("the host's systemd refused the command: %w", err)
 	}

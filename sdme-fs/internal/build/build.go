@@ -41,6 +41,7 @@ type Build struct {
 	Base, Context string
 	Boot          container.Boot
 	NoCache       bool
+	Network       spec.Network
 
 	box *container.Container
 }
@@ -71,6 +72,7 @@ func (b *Build) Run(ctx context.Context) error {
 		return err
 	}
 	defer func() {
+		launch.NoteRefusals(ctx, b.Env, b.box.Connections)
 		if err := b.box.Remove(context.WithoutCancel(ctx)); err != nil {
 			b.Env.Warnf("%v", err)
 		}
@@ -150,7 +152,7 @@ func (b *Build) createContainer(ctx context.Context) (err error) {
 	}
 	b.box, err = b.Env.Containers.Create(ctx, spec.Spec{
 		Name: box, Rootfs: b.Base, Ephemeral: true, KeepTmp: true, PreferUserns: true,
-		Masked: b.Env.Config.MaskedServices,
+		Masked: b.Env.Config.MaskedServices, Network: b.Network,
 	})
 	return err
 }

@@ -17,6 +17,7 @@ import (
 	"sdme/lib/lock"
 	"sdme/lib/progress"
 	"sdme/lib/rootfs"
+	"sdme/lib/spec"
 	"sdme/lib/tree"
 	"sdme/sdme-fs/internal/bootable"
 )
@@ -175,7 +176,7 @@ func (s *Subject) run(ctx context.Context, commands []string, dir string) error 
 	if _, err := s.CopyTo(ctx, dir); err != nil {
 		return err
 	}
-	if err := bootable.Run(ctx, s.env, dir, commands); err != nil {
+	if err := bootable.Run(ctx, s.env, dir, commands, spec.Network{}); err != nil {
 		return err
 	}
 	s.Edits, s.ids = tree.Edits{}, idmap.Range{}

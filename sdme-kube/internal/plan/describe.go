@@ -20,6 +20,8 @@ func (p *Pod) Describe(w io.Writer) {
 	switch {
 	case s.Zone+s.Pod+s.Bridge != "":
 		line(1, "network", "%s", strings.Join(append([]string{s.Zone + s.Pod + s.Bridge}, s.Aliases...), " "))
+	case s.HasGateway():
+		line(1, "network", "its own, which reaches %s", strings.Join(s.Allow, ", "))
 	case s.Private:
 		line(1, "network", "its own")
 	default:

@@ -71,7 +71,7 @@ func (p *planner) publish(at manifest.Where, port network.Port) {
 
 func (p *planner) network() {
 	settings, from := &p.Spec, p.source.Spec
-	chosen := settings.Private || settings.HasLink() || settings.Pod != ""
+	chosen := !settings.SharesHostNetwork()
 	shared := from.HostNetwork && !chosen
 	switch {
 	case from.HostNetwork && chosen:
@@ -101,6 +101,9 @@ func (p *planner) network() {
 	for _, service := range p.m.Services {
 		if pod := behind(p.m, service); pod == p.source {
 			p.serve(service, declared)
+		} else if pod != nil && settings.HasGateway() {
+			p.m.Warnf(service.Where, "with --allow each pod has its own network, so %s cannot reach the Service %s",
+				settings.Name, service.Metadata.Name)
 		} else if pod != nil && !pod.Spec.HostNetwork && settings.Zone != "" {
 			for i := range settings.Workload.Apps {
 				settings.Workload.Apps[i].Peers = append(settings.Workload.Apps[i].Peers,
@@ -112,7 +115,7 @@ func (p *planner) network() {
 		taken := func(other network.Port) bool {
 			return other.Clashes(port) || other.Protocol == port.Protocol && other.Container == port.Container
 		}
-		if settings.HasLink() && !slices.ContainsFunc(settings.Ports, taken) &&
+		if (settings.HasLink() || settings.HasGateway()) && !slices.ContainsFunc(settings.Ports, taken) &&
 			!slices.ContainsFunc(p.Optional, taken) {
 			p.Optional = append(p.Optional, port)
 		}

@@ -100,7 +100,7 @@ func (o *options) apply(ctx context.Context, env *cli.Env, side *review.Side, p 
 		}
 	}
 	if !p.Summary.Empty() {
-		p.Summary.AddListeners(ctx, side.Container)
+		p.Summary.AddNetwork(ctx, side.Container)
 		p.Summary.Print(os.Stderr, terminal.Width(os.Stderr))
 	}
 	if err := host.CheckPlan(p, side.Name, o.force); err != nil {

@@ -90,7 +90,13 @@ func CheckPlan(p *plan.Plan, clone string, force bool) error {
 			text.Indented(p.Boot)).
 			Hint("leave that out: sdme apply %s --exclude /boot; or name it: sdme apply %[1]s -- / /boot", clone)
 	}
-	return CheckConflicts(p.Conflicts, force, "run the command again in a new clone")
+	hint := "run the command again in a new clone"
+	if rest := p.Applicable(); len(p.Hidden()) > 0 && len(rest) > 0 {
+		hint = "the other changes can be applied: sudo sdme apply " + clone + " -- " + text.Shell(rest...)
+	} else if len(p.Hidden()) > 0 {
+		hint = "to take the clone's version, copy it out: sudo sdme cp " + clone + ":PATH ."
+	}
+	return CheckConflicts(p.Conflicts, force, hint)
 }
 
 // Apply makes a plan's changes, and returns the ID that undoes them. The clone must still be frozen.

@@ -2,7 +2,6 @@ package plan
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"io/fs"
@@ -28,9 +27,13 @@ func (p *planner) group(ctx context.Context) error {
 	p.Changes = nil
 	for _, c := range found {
 		if isDir(c.Host) && !c.KeepsDirectory() && !g.covers(c.Path) {
-			if all, err := p.holdsOnly(ctx, c.Path, selected); err != nil {
+			if stays, err := p.firstUnselected(ctx, c.Path, selected); err != nil {
 				return err
-			} else if !all {
+			} else if stays != "" && p.mayHide(stays) && p.Start.Entry(stays) == nil && !p.excludes(stays) &&
+				p.Paths.Has(stays) {
+				p.refuseHidden(c.Path)
+				continue
+			} else if stays != "" {
 				p.leaveOut(c.Path, "it holds files of the host that stay")
 				continue
 			}
@@ -45,19 +48,20 @@ func (p *planner) group(ctx context.Context) error {
 	return nil
 }
 
-// holdsOnly reports whether all that the host has in a directory is among the selected paths.
-func (p *planner) holdsOnly(ctx context.Context, dir string, selected map[string]bool) (bool, error) {
+// firstUnselected returns a path that the host has in a directory, and that is not among the selected ones.
+func (p *planner) firstUnselected(ctx context.Context, dir string, selected map[string]bool) (found string, err error) {
 	host := p.Side.Conflicts.Host
-	err := tree.Walker{Shallow: true}.Walk(ctx, host, dir, dir, func(e *tree.Entry, _ io.Reader) error {
+	err = tree.Walker{Shallow: true}.Walk(ctx, host, dir, dir, func(e *tree.Entry, _ io.Reader) error {
 		if !selected[e.Path] {
-			return fs.ErrExist
+			found = e.Path
+			return fs.SkipAll
 		}
 		return nil
 	})
-	if errors.Is(err, fs.ErrExist) {
-		return false, nil
+	if found != "" {
+		return found, nil
 	}
-	return err == nil, err
+	return "", err
 }
 
 type grouper struct {

@@ -42,7 +42,9 @@ func (p *planner) whyNever(c changes.Change, unseen bool) string {
 		return "the host keeps its own"
 	case p.isOwn(c.Path):
 		return "it is sdme's own"
-	case seeded && c.Path != "/etc/hosts":
+	case p.wasHidden(c, unseen) && !tree.Within(c.Path, "/var/log"):
+		return whyHidden
+	case seeded && !p.IsCopyOfHost(c.Path):
 		return "the clone had sdme's version, and not the host's"
 	case tree.Within(c.Path, "/var/log/journal") || unseen && tree.Within(c.Path, "/var/log") && !p.wasApplied(c.Path):
 		return "the host keeps its own log"
@@ -58,5 +60,6 @@ func (p *planner) whyNever(c changes.Change, unseen bool) string {
 func (p *planner) sawMount(name string) bool {
 	seen, _ := layer.Holding(p.layers, name)
 	now := p.mounts.Holding(name)
-	return now == nil || now.Mountpoint == seen.Point
+	return now == nil || now.Mountpoint == seen.Point ||
+		slices.Contains(p.Shown, seen.Point) && tree.Within(seen.Point, now.Mountpoint)
 }

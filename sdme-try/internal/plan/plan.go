@@ -155,7 +155,11 @@ func (p *planner) visit(ctx context.Context, c changes.Change) error {
 	}
 	if why := p.whyNever(c, unseen); why != "" {
 		p.Summary.Add(c, false)
-		p.leaveOut(c.Path, why)
+		if why == whyHidden {
+			p.refuseHidden(c.Path)
+		} else {
+			p.leaveOut(c.Path, why)
+		}
 		return nil
 	}
 	why := p.Conflict(ctx, c)

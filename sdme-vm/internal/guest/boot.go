@@ -244,7 +244,8 @@ func addMissingFiles(job wire.Job) error {
 	// The image's own resolv.conf would name the server of the machine that built it.
 	if isEmpty("/etc/resolv.conf") || job.Network {
 		if err == nil {
-			err = root.WriteFile("/etc/resolv.conf", []byte("nameserver "+nameServer+"\n"), 0o644)
+			err = root.WriteFile("/etc/resolv.conf", []byte("nameserver "+cmp.Or(job.NameServer, nameServer)+"\n"),
+				0o644)
 		}
 	}
 	return err

@@ -49,7 +49,9 @@ type Job struct {
 	Within       string
 	Binds        []Bind
 	TTY, Network bool
-	Window       unix.Winsize
+	// NameServer replaces QEMU's own, if it is set.
+	NameServer string
+	Window     unix.Winsize
 }
 
 // Bind is a shared directory, by its virtiofs tag.

@@ -17,8 +17,10 @@ import (
 )
 
 type options struct {
-	host bool
-	oci  launch.AppChoice
+	host, network bool
+	oci           launch.AppChoice
+	listing       cli.Listing
+	flags         *cli.Flags
 }
 
 func main() {
@@ -26,7 +28,8 @@ func main() {
 	cli.Main(cli.Verb{
 		Name: "logs", Summary: "Show a container's journal",
 		Args:  "@state",
-		Usage: "NAME [--host | --oci [APP]] [JOURNALCTL ARGS...]", MinArgs: 1, MaxArgs: 1, Rest: cli.AfterArgs,
+		Usage: "NAME [--host | --oci [APP]] [JOURNALCTL ARGS...]\nNAME --network [--json]", MinArgs: 1, MaxArgs: 1,
+		Rest:        cli.AfterArgs,
 		RunsCommand: true,
 		About: `
 Works on running and stopped containers. For a container that has never booted,
@@ -35,13 +38,17 @@ it shows the same as --host.`,
 sudo sdme logs web -f
 sudo sdme logs web -u nginx --since today
 sudo sdme logs web --oci -f
-sudo sdme logs web --host -n 20`,
+sudo sdme logs web --host -n 20
+sudo sdme logs agent --network`,
 		Flags: opts.register, Run: opts.run,
 	})
 }
 
 func (o *options) register(f *cli.Flags) {
 	f.Bool(&o.host, "host", "show the log of the container's unit on the host")
+	f.Bool(&o.network, "network", "list what it has asked its gateway for, and what was refused")
+	o.listing.Register(f)
+	o.flags = f
 	o.oci.Register(f, "show only what its apps wrote, or the app `APP`")
 }
 
@@ -69,6 +76,14 @@ func (o *options) run(ctx context.Context, env *cli.Env, args []string) error {
 	c, err := env.Containers.Find(args[0])
 	if err != nil {
 		return err
+	}
+	switch {
+	case o.network:
+		return o.listConnections(ctx, env, c)
+	case o.flags.Given("json") || o.flags.Given("json-pretty"):
+		return fault.Usagef("--json is for --network").Hint("for the journal, use: -o json")
+	case o.listing.Quiet:
+		env.Rest = append([]string{"--quiet"}, env.Rest...)
 	}
 	journalctl, err := host.Program("journalctl", "systemd")
 	if err != nil {

@@ -27,6 +27,10 @@ func main() {
 					return c.MountRoot(ctx, args[0])
 				}),
 			launch,
+			step("connect", "Connect a nested container to its gateway", "RESOLV.CONF", 1,
+				func(ctx context.Context, c *container.Container, args []string) error {
+					return c.ConnectNested(ctx, args[0])
+				}),
 			step("online", "Wait for its address, and tell its zone", "", 0,
 				func(ctx context.Context, c *container.Container, _ []string) error {
 					return errors.Join(c.OpenSysctls(ctx), c.AwaitAddress(ctx))

@@ -46,6 +46,7 @@ type network struct {
 	Ports   []string `json:"ports"`
 	Pod     string   `json:"pod"`
 	OCIPod  string   `json:"oci_pod"`
+	Allow   []string `json:"allow"`
 }
 
 type limits struct {
@@ -76,7 +77,7 @@ func describe(ctx context.Context, env *cli.Env, c *container.Container, status 
 		DiskUsed: c.DiskUsed(ctx),
 		Network: network{
 			Private: c.Private, Veth: c.Veth, Bridge: c.Bridge, Zone: c.Zone, Pod: c.Pod, OCIPod: c.AppPod,
-			Ports: toText(c.Ports),
+			Ports: toText(c.Ports), Allow: cli.NonNil(c.Allow),
 		},
 	}
 	r.Limits.Memory, r.Limits.CPUs, r.Limits.CPUWeight, r.Limits.Disk = c.Limits.Strings()

@@ -5,13 +5,17 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"strings"
 
 	"sdme/lib/cli"
 	"sdme/lib/launch"
 	"sdme/lib/spec"
 )
 
-type options struct{ limits spec.Limits }
+type options struct {
+	limits spec.Limits
+	allow  []string
+}
 
 func main() {
 	var opts options
@@ -24,7 +28,10 @@ A limit that is not given is removed. The exception is --disk on its own, which
 only grows the disk of a container that was created with one. The command prints
 the limits that now apply.`,
 		Examples: "sudo sdme set web --memory 2G --cpus 1.5\nsudo sdme set web    # no limits",
-		Flags:    func(f *cli.Flags) { launch.RegisterLimits(f, &opts.limits) }, Run: opts.run,
+		Flags: func(f *cli.Flags) {
+			launch.RegisterLimits(f, &opts.limits)
+			launch.RegisterAllow(f, &opts.allow)
+		}, Run: opts.run,
 	})
 }
 
@@ -32,6 +39,14 @@ func (o *options) run(ctx context.Context, env *cli.Env, args []string) error {
 	c, err := env.Containers.Find(args[0])
 	if err != nil {
 		return err
+	}
+	if len(o.allow) > 0 {
+		if err := c.SetAllowed(ctx, o.allow); err != nil {
+			return err
+		}
+		if fmt.Println("allow:", strings.Join(c.Allow, ",")); o.limits == (spec.Limits{}) {
+			return nil
+		}
 	}
 	if o.limits.Disk != 0 {
 		err = c.GrowDisk(ctx, o.limits.Disk)

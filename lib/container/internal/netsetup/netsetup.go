@@ -133,14 +133,15 @@ func (c Network) AwaitAddress(ctx context.Context) (warning string, err error) {
 		case ctx.Err() != nil:
 			return "", context.Cause(ctx)
 		case !hasClient:
-			return "it has no systemd-networkd, so its interface host0 gets no address; install that in it", nil
+			return "it has no systemd-networkd, so its interface host0 gets no address; install that in it, " +
+				host.WithoutNetworkd, nil
 		case late && c.Bridge != "":
 			return fmt.Sprintf("no DHCP server on %s has given it an address; set one inside, in /etc/systemd/network",
 				c.Bridge), nil
 		case late:
-			return "", fmt.Errorf("no address by DHCP after %v: %s", timeout, cmp.Or(network.FirewallProblem(ctx),
+			return "", fmt.Errorf("no address by DHCP after %v: %s; %s", timeout, cmp.Or(network.FirewallProblem(ctx),
 				"check that the host's systemd-networkd manages its veth (networkctl), and that the "+
-					"container's is not masked"))
+					"container's is not masked"), host.WithoutNetworkd)
 		case c.NeedsNetworkd() && time.Now().After(retry):
 			c.restartDHCP(ctx)
 			retry, pause = time.Now().Add(pause), 2*pause

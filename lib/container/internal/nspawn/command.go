@@ -18,6 +18,8 @@ import (
 var idleUnits = []string{
 	"console-getty.service", "dev-hugepages.mount", "sys-fs-fuse-connections.mount", "systemd-remount-fs.service",
 	"systemd-tmpfiles-setup-dev-early.service",
+	// These would fail in a container that has the capabilities which they look for.
+	"sys-kernel-config.mount", "sys-kernel-debug.mount", "sys-kernel-tracing.mount", "systemd-modules-load.service",
 }
 
 func command(s *spec.Spec, at Site) []string {
@@ -84,6 +86,8 @@ func networkFlags(n *spec.Spec) (flags []string) {
 		flags = []string{"--network-bridge=" + n.Bridge}
 	case n.Veth:
 		flags = []string{"--network-veth"}
+	case n.HasGateway() && !n.Nested: // nspawn starts in a namespace that is connected already
+		flags = []string{"--capability=CAP_NET_ADMIN"}
 	case n.Private && n.Pod == "":
 		flags = []string{"--private-network"}
 	}

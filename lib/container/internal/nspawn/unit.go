@@ -100,7 +100,10 @@ func DropIn(s *spec.Spec, at Site) string {
 	}
 	f.Exec("ExecStartPre", plumbing, "up", at.Datadir, s.Name, at.Inside("/etc/resolv.conf"))
 	f.Exec("ExecStart", append([]string{at.Mounter, "launch", at.Datadir, s.Name, "--"}, command(s, at)...)...)
-	if s.HasLink() || s.Pod != "" { // a nested container always has one of the two
+	if s.Nested && s.HasGateway() {
+		f.Exec("ExecStartPost", plumbing, "connect", at.Datadir, s.Name, at.Inside("/etc/resolv.conf"))
+	}
+	if s.HasLink() || s.Pod != "" || s.Nested {
 		f.Exec("ExecStartPost", plumbing, "online", at.Datadir, s.Name)
 	}
 	f.Exec("ExecStopPost", plumbing, "down", at.Datadir, s.Name)

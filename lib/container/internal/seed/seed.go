@@ -4,25 +4,28 @@ package seed
 
 import (
 	"fmt"
+	"net/netip"
 	"os"
 	"path/filepath"
 	"slices"
 
 	"sdme/lib/app"
+	"sdme/lib/container/internal/private"
 	"sdme/lib/layer"
 	"sdme/lib/netfiles"
 	"sdme/lib/spec"
 )
 
-// Write creates the container's upper layers in dir, and returns the files that it wrote. private
-// lists the paths of the host that a clone must not see.
-func Write(overlays layer.Stack, dir string, private []string) ([]string, error) {
+// Write creates the container's upper layers in dir, and returns the files that it wrote. hidden is
+// what a clone must not see of the host.
+func Write(overlays layer.Stack, dir string, hidden private.Set) ([]string, error) {
 	c := overlays.Spec
 	s := newSeeder(overlays.Base(), overlays.System(dir))
 	if s.base == nil {
 		return nil, s.err
 	}
 	defer s.base.Close()
+	s.visible = slices.Concat(c.Shown, hidden.Homes)
 	for _, path := range c.OpaqueDirs {
 		s.hide(path)
 	}
@@ -30,7 +33,11 @@ func Write(overlays layer.Stack, dir string, private []string) ([]string, error)
 		s.hide("/dev") // copying these up needs mknod, which the unit does not allow
 	}
 	if c.IsClone() {
-		s.hidePrivate(private)
+		s.hideSet(hidden)
+		s.hidePrivate(hidden.Own)
+	}
+	if c.IsClone() && c.Sandbox {
+		s.replaceAccounts()
 	}
 	s.markUpdated(c.IsClone())
 	if !c.Try { // a try keeps all these files, and its boot is held back from outside its layers
@@ -46,12 +53,28 @@ func Write(overlays layer.Stack, dir string, private []string) ([]string, error)
 	if _, err := s.base.Lstat("/var/lib/dbus/machine-id"); err == nil {
 		s.symlink("/etc/machine-id", "/var/lib/dbus/machine-id")
 	}
-	s.write("/etc/hosts", netfiles.Hosts(s.read("/etc/hosts"), c.Name, c.Workload.Hosts...), 0o644)
+	s.write("/etc/hosts", s.hosts(c, hidden), 0o644)
 	s.write("/etc/resolv.conf", netfiles.ResolvHeader, 0o644)
 	// With this directory the journal is kept, and can be read after a stop.
 	s.dir(s.resolve("/var/log/journal"))
 	s.seedApps(c, overlays.Apps(dir))
 	return s.written, s.err
+}
+
+// hosts returns the container's /etc/hosts. A gateway knows a connection's name only if it has resolved
+// that itself, so the host's entries are left to it. A try keeps those whose address it may reach anyway.
+func (s *seeder) hosts(c *spec.Spec, hidden private.Set) string {
+	base := s.read("/etc/hosts")
+	if slices.Contains(hidden.Files, "/etc/hosts") {
+		base = ""
+	}
+	hosts := netfiles.Hosts(base, c.Name, c.Workload.Hosts...)
+	if !c.HasGateway() || !c.IsClone() {
+		return hosts
+	}
+	return netfiles.LeaveToGateway(hosts, func(line string, address netip.Addr) bool {
+		return !slices.Contains(c.Workload.Hosts, line) && (!c.Try || !c.Rules().AllowsSomePort(address))
+	})
 }
 
 // seedApps creates the apps' upper layers and their mount points.

@@ -4,6 +4,7 @@ import (
 	"os"
 	"testing"
 
+	"sdme/lib/container/internal/private"
 	"sdme/lib/datadir"
 	"sdme/lib/layer"
 	"sdme/lib/spec"
@@ -17,7 +18,7 @@ func TestSeedingNeverWritesThroughTheBasesSymlinks(t *testing.T) {
 	testkit.Must(t, os.Chmod(data+"/fs/base/var", 0o751))
 	settings := &spec.Spec{Name: "box", Rootfs: "base", MachineID: "abc", Masked: []string{"cron.service"}}
 	dir := t.TempDir()
-	files, err := Write(layer.Stack{Spec: settings, Data: datadir.Dir(data), Files: &layer.Files{}}, dir, nil)
+	files, err := Write(layer.Stack{Spec: settings, Data: datadir.Dir(data), Files: &layer.Files{}}, dir, private.Set{})
 	testkit.Must(t, err)
 
 	etc := dir + "/upper" + outside // which is where the container finds /etc

@@ -23,9 +23,12 @@ const (
 // yet. The base is not trusted, so each path is first resolved inside it. After the first error, the
 // seeder does nothing more.
 type seeder struct {
-	base    *tree.Root
-	layers  []layer.Layer
-	opaque  []string
+	base   *tree.Root
+	layers []layer.Layer
+	opaque []string
+	// visible are paths that keep the base's owner and mode, as do their parents, even inside an opaque
+	// directory.
+	visible []string
 	written []string // the regular files
 	err     error
 }
@@ -52,8 +55,12 @@ func (s *seeder) read(path string) string {
 	return string(data)
 }
 
+// hidden reports whether a path is inside an opaque directory of its own layer.
 func (s *seeder) hidden(path string) bool {
-	return slices.ContainsFunc(s.opaque, func(dir string) bool { return path != dir && tree.Within(path, dir) })
+	holder, _ := layer.Holding(s.layers, path)
+	return slices.ContainsFunc(s.opaque, func(dir string) bool {
+		return path != dir && tree.Within(path, dir) && tree.Within(dir, holder.Point)
+	})
 }
 
 // resolve follows the symlinks that the container will see on the way to path.
@@ -91,7 +98,8 @@ func (s *seeder) mirror(path, upper string) {
 	}
 	s.try(os.Mkdir(upper, 0o755))
 	lower, err := s.base.Open(path, unix.O_PATH|unix.O_DIRECTORY)
-	if err != nil || s.hidden(path) {
+	leadsToVisible := slices.ContainsFunc(s.visible, func(shown string) bool { return tree.Within(shown, path) })
+	if err != nil || s.hidden(path) && !leadsToVisible {
 		s.try(os.Chmod(upper, 0o755))
 		return
 	}
