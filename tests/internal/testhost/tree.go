@@ -37,7 +37,7 @@ var hostTree = Tree{Name: "host", Packages: bootable + " tmux hyperfine jq attr 
 	"e2fsprogs btrfs-progs fdisk qemu-utils zstd xz-utils lz4 bzip2 " +
 	"podman runc umoci docker-registry apache2-utils openssl ca-certificates dnsmasq-base socat time docker.io " +
 	"docker-cli iptables " +
-	"skopeo catatonit squashfs-tools zsh fish bash-completion make git man-db",
+	"skopeo catatonit squashfs-tools zsh fish bash-completion make git man-db passt",
 	Hooks: []string{
 		`rm -f "$1"/etc/systemd/system/*.wants/podman* "$1"/etc/systemd/system/*.wants/netavark* ` +
 			`"$1"/etc/systemd/system/*.wants/docker* "$1"/etc/systemd/system/*.wants/containerd* ` +
