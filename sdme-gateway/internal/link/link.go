@@ -39,9 +39,12 @@ var (
 const (
 	outer, inner = "gateway0", "eth0"
 	// MTU is so large that no datagram is fragmented.
-	MTU = 65535
+	MTU       = 65535
+	batchSize = 7 * MTU
 	// port is where the sockets listen, whichever port a packet is for.
 	port = 1
+	// congestionControl is one that every kernel has. Pacing, as BBR does it, only costs time on a veth.
+	congestionControl = "reno"
 )
 
 // Connect sets up both namespaces. Each of the proxies gets a listener on the container's loopback.
@@ -114,6 +117,8 @@ func configure(name string, families []Family, isGateway bool) (index int, err e
 		return 0, err
 	}
 	err = errors.Join(h.LinkSetUp(loopback), h.LinkSetARPOff(veth), h.LinkSetMulticastOff(veth), h.LinkSetUp(veth))
+	// Linux 6.3 and later can pass larger batches over a veth.
+	_, _ = h.LinkSetGSOMaxSize(veth, batchSize), h.LinkSetGSOIPv4MaxSize(veth, batchSize)
 	for _, f := range families {
 		length := f.Gateway.BitLen()
 		own, route := f.Container, netlink.Route{LinkIndex: veth.Attrs().Index, Gw: f.Gateway.AsSlice()}
@@ -121,6 +126,7 @@ func configure(name string, families []Family, isGateway bool) (index int, err e
 			own, route = f.Gateway, netlink.Route{LinkIndex: 1, Type: unix.RTN_LOCAL, Scope: netlink.SCOPE_HOST}
 		}
 		route.Dst = &net.IPNet{IP: make(net.IP, length/8), Mask: net.CIDRMask(0, length)}
+		route.Congctl = congestionControl
 		failed := h.AddrAdd(veth, &netlink.Addr{
 			IPNet: &net.IPNet{IP: own.AsSlice(), Mask: net.CIDRMask(f.bits, length)}, Flags: unix.IFA_F_NODAD})
 		if failed == unix.EACCES && f == IPv6 {

@@ -89,6 +89,8 @@ func (s *Sockets) open(veth int, families []Family) error {
 		if err := errors.Join(err1, err2, err3); err != nil {
 			return err
 		}
+		// Its connections inherit this. If it fails, they are only slower.
+		_ = unix.SetsockoptString(int(tcp.Fd()), unix.IPPROTO_TCP, unix.TCP_CONGESTION, congestionControl)
 		s.TCP, s.UDP, s.Raw = append(s.TCP, tcp), append(s.UDP, udp), append(s.Raw, raw)
 	}
 	var err error
