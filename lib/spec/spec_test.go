@@ -2,6 +2,7 @@ package spec
 
 import (
 	"fmt"
+	"net/netip"
 	"reflect"
 	"slices"
 	"testing"
@@ -51,8 +52,11 @@ func TestHardeningKeepsWhatDHCPAndTheUserNeed(t *testing.T) {
 func TestEveryFieldSurvivesTheStateFile(t *testing.T) {
 	notStored := []string{"Workload", "KeepVolumes", "PreferUserns"}
 	want := Spec{
-		Binds:    []Bind{{"/a|b", "/c", true}},
-		Network:  Network{Ports: []network.Port{{Protocol: "udp", Host: 1, Container: 2}}},
+		Binds: []Bind{{"/a|b", "/c", true}},
+		Network: Network{
+			Ports:   []network.Port{{Protocol: "udp", Host: 1, Container: 2}},
+			Proxies: []netip.AddrPort{netip.MustParseAddrPort("127.0.0.1:3128")},
+		},
 		Security: Security{IDs: idmap.Range{Base: 1 << 16, Count: 1 << 16}},
 	}
 	for _, field := range reflect.VisibleFields(reflect.TypeFor[Spec]()) {
