@@ -5,13 +5,16 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"sdme/lib/app"
 	"sdme/lib/cli"
-	"sdme/lib/datadir"
+	"sdme/lib/config"
 	"sdme/lib/distro"
+	"sdme/lib/fault"
 	"sdme/lib/image"
+	"sdme/lib/imagestore"
 	"sdme/lib/name"
 	"sdme/lib/rootfs"
 	"sdme/lib/size"
@@ -30,6 +33,8 @@ type row struct {
 	Digest     string   `json:"digest"`
 	Base       string   `json:"base"`
 	Packed     bool     `json:"packed"`
+	// Image is true for an image that run, kube or a build has pulled.
+	Image bool `json:"image"`
 
 	runsOn string
 }
@@ -37,7 +42,7 @@ type row struct {
 func lsVerb() cli.Verb {
 	var listing cli.Listing
 	return cli.Verb{
-		Name: "ls", Aliases: []string{"list"}, Summary: "List root filesystems",
+		Name: "ls", Aliases: []string{"list"}, Summary: "List root filesystems and pulled images",
 		Usage: "[--json | --json-pretty | -q]", Examples: "sudo sdme fs ls", Flags: listing.Register,
 		Run: func(_ context.Context, env *cli.Env, _ []string) error { return list(env, listing) },
 	}
@@ -78,7 +83,7 @@ func list(env *cli.Env, listing cli.Listing) error {
 		rows = append(rows, r)
 	}
 	type column = cli.Column[row]
-	return cli.List(env, listing, rows,
+	return cli.List(env, listing, append(rows, imageRows(env, users)...),
 		column{Header: "NAME", Cell: func(r row) string { return r.Name }},
 		column{Header: "SIZE", Cell: func(r row) string {
 			if r.Size == nil {
@@ -93,25 +98,63 @@ func list(env *cli.Env, listing cli.Listing) error {
 	)
 }
 
+func imageRows(env *cli.Env, users *usage.Index) (rows []row) {
+	images := &imagestore.Store{Config: env.Config}
+	for _, entry := range images.List() {
+		img, err := images.Read(entry.ID)
+		if err != nil {
+			env.Warnf("%v", err)
+		}
+		r := row{
+			Name: entry.Name, Image: true, Source: img.Source, Digest: "sha256:" + entry.ID,
+			OS:         distro.Read(env.Containers.Data().ImageRoot(entry.ID)).String(),
+			Containers: cli.NonNil(users.Of(usage.Image, entry.ID).Names(usage.Container)),
+		}
+		if img.Size > 0 {
+			r.Size = &img.Size
+		}
+		rows = append(rows, r)
+	}
+	return rows
+}
+
+// removalOf returns the function that removes what has a name now. A root filesystem comes before an
+// image of the same name.
+func removalOf(ctx context.Context, env *cli.Env, typed string) (func() error, error) {
+	images := &imagestore.Store{Config: env.Config}
+	if entries := images.Find(typed); len(entries) > 0 && !env.Catalog.Exists(typed) {
+		return func() error {
+			return cli.Each(ctx, env, entries, func(e imagestore.Entry) error { return images.Remove(ctx, e) })
+		}, nil
+	} else if strings.ContainsAny(typed, ":@") || config.NamesRegistry(typed) && typed[0] != '.' {
+		return nil, fault.Errorf("no image is named %q", typed).Hint("list them with: sdme fs ls")
+	}
+	fs := env.Catalog.Handle(typed)
+	return func() error { return env.Catalog.RemoveExact(ctx, fs) }, nil
+}
+
 func rmVerb() cli.Verb {
 	var all, force bool
 	return cli.Verb{
-		Name: "rm", Summary: "Remove root filesystems that nothing depends on",
+		Name: "rm", Summary: "Remove root filesystems and images that nothing depends on",
 		Args:  "@fs",
 		Usage: "NAME... | --all  [-f]", MaxArgs: cli.Many, Examples: "sudo sdme fs rm ubuntu",
 		Flags: func(f *cli.Flags) {
-			f.Bool(&all, "a, all", "remove every root filesystem, after asking")
+			f.Bool(&all, "a, all", "remove every root filesystem and image, after asking")
 			f.Bool(&force, "f, force", "do not ask")
 		},
 		Run: func(ctx context.Context, env *cli.Env, names []string) error {
 			store := env.Catalog
 			list := func() ([]string, error) {
 				names, err := store.Names()
-				return appsFirst(store, names), err
+				for _, entry := range (&imagestore.Store{Config: env.Config}).List() {
+					names = append(names, entry.Name)
+				}
+				return slices.Compact(appsFirst(store, names)), err
 			}
 			return cli.Remove(ctx, env, appsFirst(store, names), all, force, list,
-				func(name string) (datadir.Handle, error) { return store.Handle(name), nil },
-				func(fs datadir.Handle) error { return store.RemoveExact(ctx, fs) })
+				func(name string) (func() error, error) { return removalOf(ctx, env, name) },
+				func(remove func() error) error { return remove() })
 		},
 	}
 }

@@ -13,6 +13,7 @@ import (
 	"sdme/lib/cli"
 	"sdme/lib/datadir"
 	"sdme/lib/fault"
+	"sdme/lib/imagestore"
 	"sdme/lib/launch"
 	"sdme/lib/lock"
 	"sdme/lib/spec"
@@ -92,7 +93,7 @@ func (o *applyOptions) run(ctx context.Context, env *cli.Env, _ []string) error 
 		return fault.Usagef("-p is for a manifest with one pod").Hint("give hostPort in the manifest")
 	}
 	// This first plan reports every error in the manifest before anything is pulled.
-	pods, err := o.plan(ctx, env, m, &store.Images{Env: env, Offline: true})
+	pods, err := o.plan(ctx, env, m, &imagestore.Store{Config: env.Config, Offline: true})
 	for _, warning := range m.Warnings {
 		env.Warnf("%s", warning)
 	}
@@ -121,7 +122,7 @@ func (o *applyOptions) run(ctx context.Context, env *cli.Env, _ []string) error 
 		}
 		defer held.Release()
 	}
-	images := &store.Images{Env: env, Fresh: o.noCache}
+	images := &imagestore.Store{Config: env.Config, Notes: env, Pulling: env.Progressf, Fresh: o.noCache}
 	defer images.Close()
 	if pods, err = o.plan(ctx, env, m, images); err != nil {
 		return err
@@ -167,13 +168,17 @@ func (o *applyOptions) checkName(env *cli.Env, name string) error {
 }
 
 func (o *applyOptions) plan(
-	ctx context.Context, env *cli.Env, m *manifest.Manifest, images *store.Images,
+	ctx context.Context, env *cli.Env, m *manifest.Manifest, images *imagestore.Store,
 ) ([]*plan.Pod, error) {
 	world := plan.World{
 		Template: o.Spec, ClaimDir: env.Containers.VolumesDir,
 		Complete: func(settings *spec.Spec) error { return o.Complete(env, settings) },
-		Image: func(reference, policy string, logins []string) (store.Image, error) {
-			return images.Get(ctx, reference, policy, logins)
+		Image: func(reference, policy string, logins []string) (imagestore.Image, error) {
+			img, err := images.Get(ctx, reference, imagestore.Policy(policy), logins)
+			if errors.Is(err, imagestore.ErrNotPulled) {
+				err = fault.Errorf("%w, and its imagePullPolicy is Never", err).Hint("apply it once with IfNotPresent")
+			}
+			return img, err
 		},
 		Data: func(kind, name string) (map[string][]byte, error) {
 			values, _, err := store.Data{Env: env, Kind: kind}.Get(name)

@@ -73,7 +73,7 @@ var layers = strings.Fields(`
 	datadir usage app host gateway pod spec layer netfiles changes
 	pid1 freezer nspawn private seed runtimedir volume userns units cleanup netsetup appwait container
 	rootfs place session packages review
-	progress fetch gunzip archive image
+	progress fetch gunzip archive image imagestore
 	cli launch`)
 
 func TestImportsPointOneWay(t *testing.T) {
@@ -93,7 +93,7 @@ func TestImportsPointOneWay(t *testing.T) {
 				parts := strings.Split(dep, "/")
 				switch {
 				case dep == "net/http" && module != "tests" && !slices.Contains(large, module) &&
-					pkg != "sdme/lib/fetch" && pkg != "sdme/lib/image":
+					pkg != "sdme/lib/fetch" && pkg != "sdme/lib/image" && pkg != "sdme/lib/imagestore":
 					t.Errorf("%s links net/http", pkg)
 				case parts[0] != "sdme":
 				case parts[1] != module && parts[1] != "lib" && parts[1] != "elfgen",

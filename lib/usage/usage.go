@@ -177,10 +177,11 @@ func (users Users) Names(kind Kind) (names []string) {
 	return names
 }
 
-// Refusal is the error for removing or replacing a root filesystem or a pod that has these users.
+// Refusal is the error for removing or replacing a root filesystem, image or pod that has these users.
 // It is nil if there are none.
 func (users Users) Refusal(kind Kind, name string) error {
-	is := fmt.Sprintf("%q is the %s of", name, map[Kind]string{Rootfs: "root filesystem", Pod: "pod"}[kind])
+	is := fmt.Sprintf("%q is the %s of", name, map[Kind]string{Rootfs: "root filesystem", Pod: "pod",
+		Image: "image"}[kind])
 	if names := users.Names(Container); len(names) > 0 {
 		pronoun := "them"
 		if len(names) == 1 {

@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"sdme/lib/app"
+	"sdme/lib/imagestore"
 	"sdme/lib/spec"
 	"sdme/sdme-kube/internal/manifest"
 	"sdme/sdme-kube/internal/store"
@@ -29,8 +30,8 @@ func TestPlans(t *testing.T) {
 	world := World{
 		Complete: func(*spec.Spec) error { return nil },
 		Data:     func(string, string) (map[string][]byte, error) { return nil, store.ErrNotFound },
-		Image: func(string, string, []string) (store.Image, error) {
-			return store.Image{ID: "id",
+		Image: func(string, string, []string) (imagestore.Image, error) {
+			return imagestore.Image{ID: "id",
 				Config: app.Config{Entrypoint: []string{"entry"}, Cmd: []string{"cmd"}, Env: []string{"IMAGE=1"}}}, nil
 		},
 	}

@@ -11,12 +11,12 @@ import (
 
 	"sdme/lib/app"
 	"sdme/lib/caps"
+	"sdme/lib/imagestore"
 	"sdme/lib/name"
 	"sdme/lib/network"
 	"sdme/lib/size"
 	"sdme/lib/spec"
 	"sdme/sdme-kube/internal/manifest"
-	"sdme/sdme-kube/internal/store"
 )
 
 // World is what a plan needs to know from outside its manifest.
@@ -28,7 +28,7 @@ type World struct {
 	// Zone is the zone for pods that have to find each other by name.
 	Zone, Node string
 	Data       func(kind, name string) (map[string][]byte, error)
-	Image      func(reference, policy string, logins []string) (store.Image, error)
+	Image      func(reference, policy string, logins []string) (imagestore.Image, error)
 	ClaimDir   func(name string) string
 }
 
@@ -125,7 +125,7 @@ func (p *planner) plan() {
 	}
 }
 
-func (p *planner) image(c manifest.Container) store.Image {
+func (p *planner) image(c manifest.Container) imagestore.Image {
 	var logins []string
 	for _, secret := range p.source.Spec.ImagePullSecrets {
 		secret.Optional = true // as in Kubernetes, the pull is tried without it
@@ -139,7 +139,7 @@ func (p *planner) image(c manifest.Container) store.Image {
 		p.fail(c.Where, "it has no image")
 	}
 	if p.err != nil {
-		return store.Image{}
+		return imagestore.Image{}
 	}
 	img, err := p.Image(c.Image, c.ImagePullPolicy, logins)
 	if err != nil {

@@ -1,4 +1,4 @@
-// Package store keeps what pods are made from: secrets, config maps and unpacked images.
+// Package store keeps what pods are made from: secrets and config maps.
 package store
 
 import (
