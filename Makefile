@@ -6,7 +6,7 @@ MODULES := $(patsubst %/go.mod,%,$(wildcard */go.mod))
 TOOLS   := $(wildcard sdme*/cmd/sdme-* sdme-*)
 VERBS   ?= $(patsubst sdme-%,%,$(notdir $(TOOLS)))
 # Every install needs the plumbing, and some verbs have their own.
-HELPERS  = $(if $(filter exec fs kube,$(VERBS)),agent) $(if $(filter kube,$(VERBS)),probe) $(if $(filter try,$(VERBS)),apply undo diff gateway)
+HELPERS  = $(if $(filter exec fs kube run,$(VERBS)),agent) $(if $(filter kube,$(VERBS)),probe) $(if $(filter try,$(VERBS)),apply undo diff) $(if $(filter try run,$(VERBS)),gateway)
 PROGRAMS = sdme $(sort $(addprefix sdme-,mount $(VERBS) $(HELPERS)))
 VERSION ?= $(shell sed -n 's/^var Version = "\(.*\)"/\1/p' lib/toolset/toolset.go)
 FUZZTIME ?= 20s
@@ -19,6 +19,7 @@ FORMATS ?= deb rpm archlinux
 BUILD    = '$(GO)' build -ldflags='-s -w -buildid= -X sdme/lib/toolset.Version=$(VERSION)'
 NFPM    := github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
 LINTER  := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+MINISIGN := aead.dev/minisign/cmd/minisign@v0.3.0
 APIDIFF := golang.org/x/exp/cmd/apidiff@v0.0.0-20261121134650-e1094eeca1b5
 ACTIONLINT := github.com/rhysd/actionlint/cmd/actionlint@v1.7.12
 
@@ -29,15 +30,16 @@ export GOFLAGS += -buildvcs=false -trimpath
 # Property tests draw the same cases in every run, unless given another seed.
 export RAPID_SEED ?= 1
 
-# What root builds in a user's checkout stays the user's to replace.
-GIVE_BACK = if [ "$$(id -u)" = 0 ]; then chown -R --reference=. bin; fi
+# What root builds in a user's checkout stays the user's. This shell sees to that after each command.
+ifeq ($(shell [ "$$(id -u)" = 0 ] && [ "$$(stat -c %u .)" != 0 ] && echo yes),yes)
+SHELL := packaging/give-back
+endif
 
 .PHONY: build help run test unit race cover soak lint api bench install uninstall dist packages clean
 
 build: ## Build every tool into bin/
 	@test -n '$(GO)' || { echo 'Go is not installed; install it, or run: make GO=/path/to/go' >&2; exit 1; }
 	$(BUILD) -o bin/ $(addprefix ./,sdme $(TOOLS))
-	@$(GIVE_BACK)
 
 help: ## List the targets
 	@sed -n 's/^\([a-z]*\):.*## \(.*\)/\1\t\2/p' Makefile | expand -t 12
@@ -91,11 +93,15 @@ uninstall: ## Remove the programs; containers and settings stay
 	cd '$(DESTDIR)$(PREFIX)' && rm -f $(PROGRAMS:%=share/man/man1/%.1) \
 		share/bash-completion/completions/sdme share/zsh/site-functions/_sdme share/fish/vendor_completions.d/sdme.fish
 
-dist: $(ARCHES:%=cross-%) ## Write a release into dist/, in the layout that sdme upgrade reads
+dist: $(ARCHES:%=cross-%) ## Write a release into dist/, for sdme upgrade; MINISIGN_KEY=FILE signs it
 	rm -rf '$(DIST)/$(VERSION)' && mkdir -p '$(DIST)/$(VERSION)'
 	for arch in $(ARCHES); do for p in $(PROGRAMS); do \
 		cp .cache/$$arch/$$p "$(DIST)/$(VERSION)/$$p-$$(echo $$arch | sed 's/amd64/x86_64/; s/arm64/aarch64/')-linux" || exit; done; done
 	cd '$(DIST)/$(VERSION)' && LC_ALL=C sh -c 'sha256sum sdme* > SHA256SUMS'
+ifdef MINISIGN_KEY
+	GOBIN='$(CURDIR)/.cache' GOWORK=off '$(GO)' install $(MINISIGN)
+	.cache/minisign -S -s '$(MINISIGN_KEY)' -t 'sdme $(VERSION)' -m '$(DIST)/$(VERSION)/SHA256SUMS'
+endif
 	echo '{"tag_name": "v$(VERSION)"}' > '$(DIST)/latest.json'
 
 packages: build $(ARCHES:%=cross-%) ## Write deb, rpm and Arch packages into dist/packages/

@@ -5,6 +5,10 @@ import "strings"
 // MaxGroups is how many supplementary groups sdme-isolate takes.
 const MaxGroups = 1000
 
+// hidden are the paths that Docker masks, because they tell of the host's kernel, keys or hardware.
+var hidden = strings.Fields(`/proc/acpi /proc/asound /proc/interrupts /proc/kcore /proc/keys /proc/latency_stats
+	/proc/sched_debug /proc/scsi /proc/timer_list /proc/timer_stats /sys/firmware /sys/devices/virtual/powercap`)
+
 // Isolate returns sdme-isolate, a static program that runs another as PID 1 of new
 // PID, IPC and mount namespaces, with a /proc of its own:
 //
@@ -84,6 +88,9 @@ func isolate(p *program) {
 	p.jump("exit")
 
 	p.at("child")
+	// A shell needs to lead its session, and to own its terminal if stdin is one that nobody owns.
+	p.syscall(sysSetsid)
+	p.syscall(sysIoctl, 0, tiocSCTTY, 0)
 	p.set(step, "mount /proc")
 	must(sysMount, 0, "/", 0, msRec|msSlave, 0)
 	must(sysMount, "proc", "/proc", "proc", msNoSuidDevExec, 0)
@@ -101,6 +108,22 @@ func isolate(p *program) {
 	p.apply(add, x, 1)
 	p.load(result, x, 0, 1)
 	p.jumpIf(result, unequal, 0, "protect")
+
+	p.set(step, "hide parts of /proc and /sys")
+	p.set(x, strings.Join(hidden, "\x00")+"\x00")
+	p.at("hide")
+	p.syscall(sysMount, "/dev/null", x, 0, msBind, 0)
+	p.jumpIf(result, unequal, -eNOTDIR, "covered")
+	p.syscall(sysMount, "tmpfs", x, "tmpfs", msReadOnly|msNoSuidDevExec, 0)
+	p.at("covered")
+	p.jumpIf(result, equal, -eNOENT, "hidden")
+	p.jumpIf(result, less, 0, "fail")
+	p.at("hidden")
+	p.callLeaf("length")
+	p.addRegister(x, number)
+	p.apply(add, x, 1)
+	p.load(result, x, 0, 1)
+	p.jumpIf(result, unequal, 0, "hide")
 
 	p.set(step, "set the profile")
 	argument(x, attribute)

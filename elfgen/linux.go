@@ -9,12 +9,14 @@ var (
 	sysFcntl       = call{72, 25}
 	sysFstat       = call{5, 80}
 	sysFstatat     = call{262, 79}
+	sysIoctl       = call{16, 29}
 	sysKill        = call{62, 129}
 	sysMount       = call{165, 40}
 	sysOpenat      = call{257, 56}
 	sysPrctl       = call{157, 167}
 	sysSetgid      = call{106, 144}
 	sysSetgroups   = call{116, 159}
+	sysSetsid      = call{112, 157}
 	sysSetuid      = call{105, 146}
 	sysSigprocmask = call{14, 135}
 	sysSigwait     = call{128, 137}
@@ -32,6 +34,7 @@ const (
 	closeRangeCloexec = 4
 	eINTR             = 4
 	eNOENT            = 2
+	eNOTDIR           = 20
 	eNXIO             = 6
 	fDupFD            = 0
 	fDupFDCloexec     = 1030
@@ -48,5 +51,6 @@ const (
 	sigChld           = 17
 	sigKill           = 9
 	sigSetMask        = 2
+	tiocSCTTY         = 0x540e
 	wNoHang           = 1
 )

@@ -2,18 +2,22 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
 
 	"sdme/lib/cli"
 	"sdme/lib/container"
 	"sdme/lib/fault"
 	"sdme/lib/launch"
+	"sdme/lib/text"
 )
 
 type options struct {
 	launch.Options
-	entry launch.Entry
+	entry  launch.Entry
+	detach bool
 }
 
 func main() {
@@ -30,6 +34,7 @@ loopback services and abstract sockets, and what it does through them is real.
 If the host changes a file while the clone runs, the kernel leaves it undefined
 which version the clone sees.
 
+In a clone, the shell or command starts in the current directory.
 The container keeps running when the shell ends, unless --rm is given.`,
 		Examples: `
 sudo sdme new --rm                          # a shell in a throw-away clone
@@ -41,7 +46,8 @@ sudo sdme new --rm -r debian -- cat /etc/os-release`,
 
 func (o *options) register(f *cli.Flags) {
 	f.Bool(&o.Spec.Ephemeral, "rm", "remove the container when the shell or command ends")
-	o.entry.RegisterUser(f)
+	f.Bool(&o.detach, "d, detach", "do not log in; print the container's name once it has booted")
+	o.entry.RegisterSession(f)
 	o.Register(f)
 }
 
@@ -49,9 +55,25 @@ func (o *options) run(ctx context.Context, env *cli.Env, args []string) error {
 	if o.Spec.Ephemeral && o.Spec.Enabled {
 		return fault.Usagef("--rm and --enable do not go together")
 	}
+	if o.detach && len(env.Rest) > 0 {
+		return fault.Usagef("with -d, new runs no command").
+			Hint("afterwards, use: sdme exec NAME systemd-run %s", text.Shell(env.Rest...))
+	}
+	o.Spec.Detached, o.Dir = o.detach && o.Spec.Ephemeral, o.entry.Dir
 	c, err := o.Create(ctx, env, args)
 	if err != nil {
 		return err
+	}
+	if o.detach {
+		if err := launch.StartOrRemove(ctx, c, o.Boot); err != nil {
+			return err
+		}
+		_, err := fmt.Println(c.Name)
+		return err
+	}
+	if c.App != "" && len(env.Rest) > 0 {
+		env.Notef("this runs in %s around the app %s; to run it in the app's image: sdme run --rm %s",
+			cmp.Or(c.AppBase, "a clone of this machine"), c.App, text.Shell(append([]string{c.Rootfs}, env.Rest...)...))
 	}
 	o.Boot.Eager, o.entry.Login = true, true
 	if c.Ephemeral {

@@ -9,9 +9,9 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/moby/sys/user"
 	"golang.org/x/sys/unix"
 
+	"sdme/lib/account"
 	"sdme/lib/container"
 	"sdme/lib/launch"
 	"sdme/lib/session"
@@ -28,7 +28,7 @@ func (t *trial) create(ctx context.Context) (err error) {
 	} else {
 		s.Proxies = launch.AllowedProxies(&s.Network)
 	}
-	t.Dir = t.command.Dir
+	t.Dir, s.Sudoer = t.command.Dir, userID(t.command.User)
 	if err := t.Complete(t.env, &s); err != nil {
 		return err
 	}
@@ -55,14 +55,24 @@ func (t *trial) create(ctx context.Context) (err error) {
 	return err
 }
 
+// userID returns the ID of the user that a value of --user names, or 0 for an unknown one.
+func userID(spelled string) int {
+	name, _, _ := strings.Cut(spelled, ":")
+	if u, found := account.LookUp(name); found {
+		return u.Uid
+	}
+	id, _ := strconv.Atoi(name)
+	return max(id, 0)
+}
+
 // highestID is the highest ID of the command's user, of whoever ran sudo, and of the working directory.
 func highestID(cmd session.Command) int {
 	var dir unix.Stat_t
 	_ = unix.Stat(cmd.Dir, &dir) // the session reports a missing directory
 	ids := []int{int(dir.Uid), int(dir.Gid)}
 	name, group, _ := strings.Cut(cmd.User, ":")
-	if account, err := user.LookupUser(name); err == nil {
-		ids = append(ids, account.Uid, account.Gid)
+	if u, found := account.LookUp(name); found {
+		ids = append(ids, u.Uid, u.Gid)
 	}
 	for _, number := range []string{name, group, os.Getenv("SUDO_UID"), os.Getenv("SUDO_GID")} {
 		id, _ := strconv.Atoi(number) // a name counts as 0
@@ -80,11 +90,12 @@ const noHistory = "HISTFILE=/dev/null"
 // completeCommand gives the command what it would have had under sudo. A sandbox inherits no variable.
 func completeCommand(cmd *session.Command, words []string, sandbox bool) (err error) {
 	var variables []string
+	cmd.LoginPath = launch.IsCaller(cmd.User)
 	for _, variable := range os.Environ() {
 		name, _, _ := strings.Cut(variable, "=")
 		wanted := slices.Contains(inherited, name) || strings.HasPrefix(name, "LC_") ||
 			strings.HasSuffix(strings.ToLower(name), "_proxy")
-		if wanted && !sandbox && spec.CheckEnv(variable) == nil {
+		if wanted && !sandbox && (name != "PATH" || !cmd.LoginPath) && spec.CheckEnv(variable) == nil {
 			variables = append(variables, variable)
 		}
 	}

@@ -59,6 +59,8 @@ func (o *options) register(f *cli.Flags) {
 	launch.RegisterEnv(f, &o.command.Env)
 	launch.RegisterBoot(f, &o.Boot)
 	launch.RegisterBinds(f, &o.Spec.Binds)
+	launch.RegisterDevices(f, &o.Spec)
+	launch.RegisterSSHAgent(f, &o.command.SSHAgent)
 	f.Bool(&o.hostNetwork, "host-network", "share the host's network, and so reach its services")
 	f.Group("Limits")
 	launch.RegisterLimits(f, &o.Spec.Limits)
@@ -108,6 +110,7 @@ type trial struct {
 
 // prepare checks all that could make the command's work pointless, before that runs.
 func (t *trial) prepare() (err error) {
+	t.hostNetwork = t.hostNetwork || t.WantsHostNetwork()
 	answers := slices.DeleteFunc([]bool{t.yes, t.no, t.keep}, func(given bool) bool { return !given })
 	switch {
 	case len(answers) > 1:

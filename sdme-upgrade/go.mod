@@ -3,6 +3,7 @@ module sdme/sdme-upgrade
 go 1.26.0
 
 require (
+	aead.dev/minisign v0.3.0
 	golang.org/x/sys v0.50.0
 	sdme/lib v0.0.0
 )
@@ -13,6 +14,7 @@ require (
 	github.com/moby/sys/user v0.5.0 // indirect
 	github.com/pelletier/go-toml/v2 v2.4.3 // indirect
 	github.com/peterbourgon/ff/v3 v3.4.0 // indirect
+	golang.org/x/crypto v0.13.0 // indirect
 	golang.org/x/term v0.48.0 // indirect
 )
 

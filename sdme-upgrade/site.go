@@ -104,6 +104,9 @@ func (s site) checksums(ctx context.Context, version string) (map[string]string,
 	if err := s.get(ctx, render(s.Update.ChecksumsURL, "sdme", version), maxDocument, &document, ""); err != nil {
 		return nil, err
 	}
+	if err := s.checkSignature(ctx, version, document.String()); err != nil {
+		return nil, err
+	}
 	content, err := text.Decode([]byte(document.String()))
 	sums := map[string]string{}
 	for line := range strings.Lines(content) {

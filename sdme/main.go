@@ -9,6 +9,7 @@ import (
 	"syscall"
 
 	"sdme/lib/fault"
+	"sdme/lib/guess"
 	"sdme/lib/text"
 	"sdme/lib/toolset"
 )
@@ -38,6 +39,9 @@ func main() {
 			fail("unknown flag "+text.Printable(flag), "a verb's own flags come after it; see: sdme --help")
 		}
 		globals, args = append(globals, args[:words]...), args[words:]
+		if globals[len(globals)-1] == "-v" && words == 1 { // run has another -v
+			globals[len(globals)-1] = "--verbose"
+		}
 	}
 	if len(args) > 0 && args[0] == "help" {
 		globals, args = append(globals, "--help"), args[1:]
@@ -55,14 +59,18 @@ func main() {
 	if !ok && toolset.Package(args[0]) != "" {
 		fail(fmt.Sprintf("the verb %s is not installed", args[0]), toolset.HowToInstall(args[0]))
 	} else if !ok {
-		fail(fmt.Sprintf("%q is not a verb", args[0]), suggest(args[0]))
+		fail(fmt.Sprintf("%q is not a verb", args[0]), suggest(args))
 	}
 	err := syscall.Exec(tool, append(append([]string{tool}, globals...), args[1:]...), os.Environ())
 	fmt.Fprintf(os.Stderr, "sdme: cannot run %s: %v\n", tool, err)
 	os.Exit(fault.Failure)
 }
 
-func suggest(verb string) string {
+func suggest(words []string) string {
+	verb := words[0]
+	if hint := guess.Verb(words, func(word string) bool { return toolset.Package(word) != "" }); hint != "" {
+		return guess.WithSudo(hint)
+	}
 	if near := text.Nearest(verb, toolset.Verbs()); near != "" {
 		return "did you mean " + near + "?"
 	}

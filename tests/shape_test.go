@@ -36,7 +36,7 @@ func modules(t *testing.T) []string {
 }
 
 // large lists the tools that may link net/http.
-var large = []string{"sdme-fs", "sdme-kube", "sdme-upgrade", "sdme-probe", "sdme-vm"}
+var large = []string{"sdme-fs", "sdme-run", "sdme-kube", "sdme-upgrade", "sdme-probe", "sdme-vm"}
 
 func TestToolsAreSmallAndStatic(t *testing.T) {
 	testkit.NeedRoot(t) // it needs no root, but it needs the build that make test does first
@@ -68,10 +68,10 @@ func TestToolsAreSmallAndStatic(t *testing.T) {
 // layers lists lib's packages from the bottom up. Each may import only those before it.
 var layers = strings.Fields(`
 	testkit fault text size name caps toolset allow account
-	unitfile tree mount terminal systemd distro network idmap qemu
+	guess unitfile tree applog mount terminal systemd distro network idmap qemu
 	lock txn state config release
 	datadir usage app host gateway pod spec layer netfiles changes
-	pid1 freezer nspawn private seed runtimedir volume userns units cleanup netsetup appwait container
+	pid1 freezer nspawn private seed runtimedir volume userns devices offline units cleanup netsetup appwait container
 	rootfs place session packages review
 	progress fetch gunzip archive image imagestore
 	cli launch`)

@@ -95,6 +95,7 @@ type App struct {
 	Mounts         []Mount
 	// Journal gives the app journald's sockets as its stdout and stderr, instead of pipes.
 	Journal bool
+	Main    *Main `json:",omitempty"`
 
 	Lifecycle
 	Confinement
@@ -147,6 +148,8 @@ type Mount struct {
 	ReadOnly, File bool
 	// Group, if set, becomes the group that owns the volume.
 	Group *int
+	// Options are the mount options of a tmpfs.
+	Options string `json:",omitempty"`
 }
 
 // Action is what a hook or a probe does. Exactly one field is set.

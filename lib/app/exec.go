@@ -30,6 +30,8 @@ type Request struct {
 	Argv, Env []string
 	User, Dir string
 	TTY       bool
+	// Detach is for AttachSocket. The app then gets none of the call's streams.
+	Detach bool `json:",omitempty"`
 	// Planned replaces the fields above for a command that runs in the container itself, and not in an
 	// app.
 	Planned *Process `json:",omitempty"`
@@ -85,6 +87,26 @@ func Dial(root *tree.Root, socket string) (*Client, error) {
 	return &Client{conn}, conn.SetReadDeadline(time.Time{})
 }
 
+// Signal passes a signal to the command. If that fails, so does Wait.
+func (c *Client) Signal(signal unix.Signal) { fmt.Fprintln(c.conn, int(signal)) }
+
+// AgentPID returns the agent's PID, as the caller's /proc has it.
+func (c *Client) AgentPID() (pid int, err error) {
+	raw, err := c.conn.SyscallConn()
+	if err != nil {
+		return 0, err
+	}
+	var peer *unix.Ucred
+	failed := raw.Control(func(fd uintptr) {
+		peer, err = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET,
+			unix.SO_PEERCRED)
+	})
+	if err := errors.Join(err, failed); err != nil {
+		return 0, err
+	}
+	return int(peer.Pid), nil
+}
+
 // Close disconnects from the agent.
 func (c *Client) Close() error { return c.conn.Close() }
 
@@ -104,7 +126,7 @@ func (c *Client) Wait(ctx context.Context, timeout time.Duration) (int, error) {
 		signal := fault.Signal(unix.SIGTERM)
 		errors.As(context.Cause(ctx), &signal)
 		_ = c.conn.SetDeadline(time.Now().Add(timeout))
-		fmt.Fprintln(c.conn, int(signal)) // if this fails, so does the read below
+		c.Signal(unix.Signal(signal))
 	})()
 	var reply Reply
 	err := json.NewDecoder(io.LimitReader(c.conn, maxMessage)).Decode(&reply)

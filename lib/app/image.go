@@ -26,6 +26,7 @@ type Config struct {
 	Entrypoint, Cmd, Env         []string
 	WorkingDir, User, StopSignal string
 	ExposedPorts, Volumes        map[string]struct{}
+	Healthcheck                  *Healthcheck `json:",omitempty"`
 }
 
 // ParseConfig reads the "config" object of an image. An empty string means no settings.

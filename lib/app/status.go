@@ -22,6 +22,8 @@ type Status struct {
 	Problem string
 	// Endings counts how many times in a row the app has exited without being asked to.
 	Endings int
+	// Unhealthy says that its HEALTHCHECK has failed as often as that allows.
+	Unhealthy bool `json:",omitempty"`
 }
 
 // ReadStatus reads an app's status in a container's root.

@@ -15,6 +15,9 @@ import (
 var agentNeeds = strings.Fields("CAP_SYS_ADMIN CAP_SYS_CHROOT CAP_SETPCAP CAP_SETUID CAP_SETGID CAP_KILL CAP_CHOWN " +
 	"CAP_DAC_OVERRIDE CAP_FOWNER CAP_FSETID CAP_NET_ADMIN")
 
+// DeniedCalls are the groups of system calls that an app may not make.
+var DeniedCalls = strings.Fields("@cpu-emulation @module @obsolete @raw-io @reboot @swap")
+
 // Service renders the app's unit. The unit does not contain the command or the environment, which may
 // be secret.
 func (a *App) Service() string {
@@ -24,6 +27,10 @@ func (a *App) Service() string {
 	f.Set("Description", "app "+a.Name)
 	f.Set("StartLimitIntervalSec", 0) // the agent itself waits between restarts
 	f.Set("After", "network.target")
+	if a.Main != nil {
+		f.Set("SuccessAction", "poweroff")
+		f.Set("FailureAction", "poweroff")
+	}
 	for _, earlier := range a.After {
 		f.Set("After", Unit(earlier)) // which also makes this app stop first
 	}
@@ -49,7 +56,7 @@ func (a *App) Service() string {
 		f.Set("NoNewPrivileges", "yes")
 	}
 	if !a.NoSeccomp {
-		f.Set("SystemCallFilter", "~@cpu-emulation @module @obsolete @raw-io @reboot @swap")
+		f.Set("SystemCallFilter", "~"+strings.Join(DeniedCalls, " "))
 		f.Set("SystemCallErrorNumber", "EPERM")
 	}
 	if a.Memory != 0 {

@@ -34,6 +34,7 @@ func (e *Env) complete(verb Verb, words []string) {
 			}
 			pending = nil
 		case w == "--" && verb.Rest != NoRest,
+			verb.Rest == AfterLastArg && args >= verb.MaxArgs,
 			verb.Rest == AfterArgs && args >= verb.MaxArgs && !strings.HasPrefix(w, "-"):
 			return // the word belongs to the command that the verb runs
 		case strings.HasPrefix(w, "-"):

@@ -12,6 +12,7 @@ import (
 	"sdme/lib/config"
 	"sdme/lib/container"
 	"sdme/lib/fault"
+	"sdme/lib/guess"
 	"sdme/lib/host"
 	"sdme/lib/rootfs"
 	"sdme/lib/terminal"
@@ -72,7 +73,9 @@ func (e *Env) Use(cfg *config.Config) {
 }
 
 // Notef tells the user what is going on.
-func (e *Env) Notef(format string, args ...any) { fmt.Fprintf(os.Stderr, format+"\n", args...) }
+func (e *Env) Notef(format string, args ...any) {
+	fmt.Fprintf(os.Stderr, guess.WithSudo(format)+"\n", args...)
+}
 
 // Progressf is like Notef, but prints only on a terminal or with --verbose.
 func (e *Env) Progressf(format string, args ...any) {
@@ -108,5 +111,19 @@ func (e *Env) Report(err error) {
 	default:
 		return
 	}
-	e.Notef("hint: %s", hint)
+	e.Notef("hint: %s", guess.WithSudo(hint))
+}
+
+// correct gives the error for a command line that is written as another program would take it. The
+// error's hint has our spelling.
+func (e *Env) correct(typed []string, err error) error {
+	advice := guess.Flags(typed, err != nil)
+	switch {
+	case advice.Hint == "" || e.help:
+		return err
+	case err == nil && !advice.Certain:
+		e.Notef("%s; %s", advice.Problem, guess.WithSudo(advice.Hint))
+		return nil
+	}
+	return fault.Usagef("%s", advice.Problem).Hint("%s", advice.Hint)
 }

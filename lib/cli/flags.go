@@ -20,6 +20,8 @@ type Flags struct {
 	all     []*definition
 	group   string
 	failure error // why the last value was refused
+	// refused maps the names of other programs' flags to what to use instead.
+	refused map[string]string
 }
 
 type definition struct {
@@ -34,7 +36,7 @@ type definition struct {
 }
 
 func newFlags() *Flags {
-	f := &Flags{set: flag.NewFlagSet("", flag.ContinueOnError)}
+	f := &Flags{set: flag.NewFlagSet("", flag.ContinueOnError), refused: map[string]string{}}
 	f.set.SetOutput(io.Discard)
 	return f
 }
@@ -71,6 +73,13 @@ func (f *Flags) find(name string) *definition {
 	return nil
 }
 
+// Refuse names a flag that people know from another program, and says what to use instead.
+func (f *Flags) Refuse(names, instead string) {
+	for _, name := range text.List(names) {
+		f.refused[name] = instead
+	}
+}
+
 // Given reports whether a flag was on the command line.
 func (f *Flags) Given(name string) bool { return f.find(name) != nil && f.find(name).given }
 
@@ -82,6 +91,16 @@ func (f *Flags) Bool(v *bool, names, help string) {
 	f.define(names, help, func(s string) (err error) {
 		*v, err = text.Bool(s)
 		return err
+	})
+}
+
+// Switch declares a switch that calls a function when it is turned on.
+func (f *Flags) Switch(names, help string, turnOn func() error) {
+	f.define(names, help, func(s string) error {
+		if on, err := text.Bool(s); err != nil || !on {
+			return err
+		}
+		return turnOn()
 	})
 }
 

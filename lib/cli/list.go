@@ -16,7 +16,9 @@ import (
 // Listing holds the output format flags that every list command has.
 type Listing struct {
 	// Quiet asks for names only, so the rest need not be looked up.
-	Quiet        bool
+	Quiet bool
+	// Width, if it is set, is the number of characters that a table must fit in.
+	Width        int
 	json, pretty bool
 }
 
@@ -33,6 +35,8 @@ type Column[T any] struct {
 	Cell   func(T) string
 	// Optional columns show only when some row has something in them.
 	Optional bool
+	// Important columns are the last to be left out of a table that is too wide.
+	Important bool
 }
 
 // List prints items in the chosen format.
@@ -54,11 +58,12 @@ func List[T any](env *Env, l Listing, items []T, columns ...Column[T]) error {
 		return out.Flush()
 	}
 	rows := make([][]string, len(items)+1)
+	var important []bool
 	for _, column := range columns {
 		if column.Optional && !slices.ContainsFunc(items, func(item T) bool { return column.Cell(item) != "" }) {
 			continue
 		}
-		rows[0] = append(rows[0], column.Header)
+		rows[0], important = append(rows[0], column.Header), append(important, column.Important)
 		for i, item := range items {
 			cell := text.Printable(column.Cell(item))
 			if cell == "" {
@@ -67,7 +72,10 @@ func List[T any](env *Env, l Listing, items []T, columns ...Column[T]) error {
 			rows[i+1] = append(rows[i+1], cell)
 		}
 	}
-	table := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
+	if l.Width > 0 {
+		fit(rows, important, l.Width)
+	}
+	table := tabwriter.NewWriter(out, 0, 0, gap, ' ', 0)
 	for _, row := range rows {
 		fmt.Fprintln(table, strings.Join(row, "\t"))
 	}
@@ -76,6 +84,9 @@ func List[T any](env *Env, l Listing, items []T, columns ...Column[T]) error {
 	}
 	return out.Flush()
 }
+
+// IsJSON reports whether a flag asks for JSON.
+func (l *Listing) IsJSON() bool { return l.json || l.pretty }
 
 // PrintJSON writes a value to stdout.
 func PrintJSON(value any, pretty bool) error {

@@ -22,7 +22,11 @@ func (e *Env) flagsOf(verb *Verb) *Flags {
 }
 
 func (e *Env) registerGlobals(f *Flags) {
-	f.Bool(&e.Verbose, "v, verbose", "report each step (default: $SDME_VERBOSE)")
+	verbose := "v, verbose"
+	if f.find("v") != nil { // in run, it is Docker's flag for volumes
+		verbose = "verbose"
+	}
+	f.Bool(&e.Verbose, verbose, "report each step (default: $SDME_VERBOSE)")
 	f.String(&e.configPath, "config", "read the settings from `FILE` (default: $SDME_CONFIG, or /etc/sdme.conf)")
 }
 
@@ -107,13 +111,18 @@ func (f *Flags) split(words []string, rest Rest, maxArgs int) (l line, err error
 		word := words[0]
 		full := rest == AfterArgs && len(l.args) >= maxArgs
 		switch {
+		case rest == AfterLastArg && len(l.args) >= maxArgs:
+			if l.rest = words; word == "--" {
+				l.rest = words[1:]
+			}
+			return l, nil
 		case word == "--":
 			// Arguments that are still missing come first, as in: exec -- NAME COMMAND
 			take := len(words) - 1
 			switch rest {
 			case AfterDashes:
 				take = 0
-			case AfterArgs:
+			case AfterArgs, AfterLastArg:
 				take = min(take, maxArgs-len(l.args))
 			}
 			l.args, l.rest = append(l.args, words[1:1+take]...), words[1+take:]
@@ -171,6 +180,9 @@ func (f *Flags) read(word string, following []string) (flags []string, used int,
 }
 
 func (f *Flags) unknown(spelled, word string) error {
+	if instead, known := f.refused[strings.TrimLeft(spelled, "-")]; known {
+		return fault.Usagef("%s is not supported", spelled).Hint("%s", instead)
+	}
 	var names []string
 	for _, d := range f.all {
 		names = append(names, d.long())

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"path/filepath"
 	"strings"
 	"syscall"
 
@@ -70,6 +71,8 @@ const (
 	AfterDashes
 	// AfterArgs also begins at the first word after MaxArgs arguments that is not one of the verb's flags.
 	AfterArgs
+	// AfterLastArg is all that follows MaxArgs arguments, flags included.
+	AfterLastArg
 )
 
 // Main runs a verb with the process's arguments, and exits.
@@ -98,7 +101,9 @@ func run(verb Verb, args []string) int {
 		return 0
 	}
 	watched := verb.Summary != "" && verb.Name != "config" && verb.Name != "upgrade" && verb.Name != "doctor"
+	typed := append([]string{verb.Name}, args...)
 	flags, args, err := env.parse(&verb, args)
+	err = env.correct(typed, err)
 	if err == nil && env.help {
 		fmt.Print(help(env.name, verb, flags))
 		return 0
@@ -180,8 +185,13 @@ func NeedRoot() error {
 	if os.Geteuid() == 0 {
 		return nil
 	}
-	_, verb, _ := strings.Cut(os.Args[0][strings.LastIndex(os.Args[0], "/")+1:], "-")
-	return fault.Errorf("this needs root").Hint("sudo sdme %s", text.Shell(append([]string{verb}, os.Args[1:]...)...))
+	return fault.Errorf("this needs root").Hint("sudo %s", CommandLine())
+}
+
+// CommandLine returns the command that this process runs, as the user would type it.
+func CommandLine() string {
+	_, verb, _ := strings.Cut(filepath.Base(os.Args[0]), "-")
+	return "sdme " + text.Shell(append([]string{verb}, os.Args[1:]...)...)
 }
 
 // conclude reports a verb's error, and chooses the exit code.

@@ -68,6 +68,9 @@ type Config struct {
 		VersionURL, BinaryURL, ChecksumsURL string
 	}
 
+	// UpdateKey is the minisign public key that releases must be signed with, if any.
+	UpdateKey string
+
 	// hooks holds the distros.FAMILY.HOOK keys that are set.
 	hooks map[string][]string
 }

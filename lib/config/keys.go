@@ -1,6 +1,7 @@
 package config
 
 import (
+	"encoding/base64"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -75,6 +76,7 @@ func (c *Config) keys() []key {
 		stringKey("update_check.version_url", "", &c.Update.VersionURL, optional(secureURL())),
 		stringKey("update_check.binary_url_template", "", &c.Update.BinaryURL, optional(secureURL("{tool}"))),
 		stringKey("update_check.checksums_url_template", "", &c.Update.ChecksumsURL, optional(secureURL())),
+		stringKey("update_check.public_key", "", &c.UpdateKey, optional(minisignKey)),
 	}
 	for _, family := range []string{"debian", "fedora", "arch", "suse", "nixos", "unknown"} {
 		for _, hook := range []string{"import_prehook", "export_prehook", "export_vm_prehook"} {
@@ -227,6 +229,15 @@ func secureURL(placeholders ...string) check {
 		}
 		return s, nil
 	}
+}
+
+// minisignKey accepts a public key, or the whole of a minisign.pub.
+func minisignKey(s string) (string, error) {
+	s = strings.TrimSpace(s[strings.LastIndex(s, "\n")+1:])
+	if raw, err := base64.StdEncoding.DecodeString(s); err != nil || len(raw) != 42 || string(raw[:2]) != "Ed" {
+		return "", errors.New("this is not a minisign public key, the line of minisign.pub that starts with RW")
+	}
+	return s, nil
 }
 
 func registryHost(s string) (string, error) {

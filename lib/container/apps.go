@@ -82,6 +82,9 @@ func (c *Container) apps() appwait.Apps {
 
 // AwaitApps returns when every app has started. The error for one that fails has the end of its log.
 func (c *Container) AwaitApps(ctx context.Context, timeout time.Duration) error {
+	if c.Run {
+		return c.awaitMainApp(ctx, timeout)
+	}
 	return c.apps().Await(ctx, timeout)
 }
 

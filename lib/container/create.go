@@ -10,6 +10,7 @@ import (
 	"slices"
 	"time"
 
+	"sdme/lib/container/internal/devices"
 	"sdme/lib/container/internal/private"
 	"sdme/lib/container/internal/runtimedir"
 	"sdme/lib/container/internal/units"
@@ -27,6 +28,7 @@ import (
 	"sdme/lib/spec"
 	"sdme/lib/state"
 	"sdme/lib/text"
+	"sdme/lib/tree"
 )
 
 func checkBinds(binds []spec.Bind) error {
@@ -125,6 +127,14 @@ func (j *creation) checkHost(_ context.Context, s spec.Spec) (spec.Spec, error) 
 	if err := errors.Join(j.Prepare("containers"), j.Prepare("state")); err != nil {
 		return s, err
 	}
+	if s.NoBoot {
+		if err := errors.Join(os.MkdirAll(j.Data().Empty(), 0o755), os.Chmod(j.Data().Empty(), 0o755)); err != nil {
+			return s, err
+		}
+	}
+	if _, err := devices.Allowed(s.Devices); err != nil {
+		return s, err
+	}
 	if unfit, err := mount.UnfitForUpper(j.Data().Container("")); err != nil {
 		return s, err
 	} else if unfit != "" {
@@ -133,7 +143,9 @@ func (j *creation) checkHost(_ context.Context, s spec.Spec) (spec.Spec, error) 
 			Hint("mount ext4, XFS or Btrfs there (inside Docker or an sdme container: a volume or bind), " +
 				"or run: sdme config set datadir PATH")
 	}
-	return s, checkBinds(s.Binds)
+	return s, checkBinds(slices.DeleteFunc(slices.Clone(s.Binds), func(b spec.Bind) bool {
+		return s.Run && tree.Within(b.Host, j.Data().Volumes("")) // addVolumes creates these
+	}))
 }
 
 // lockDependencies checks the root filesystems and pods, and keeps them from being removed.
@@ -189,7 +201,7 @@ func (j *creation) chooseName(ctx context.Context, s spec.Spec) (spec.Spec, erro
 }
 
 func (j *creation) addVolumes(ctx context.Context, s spec.Spec) (_ spec.Spec, err error) {
-	if s.App != "" && s.KeepVolumes {
+	if s.App != "" && s.KeepVolumes || s.Run {
 		err = j.Prepare("volumes")
 	}
 	if err == nil {

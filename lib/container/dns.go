@@ -144,7 +144,7 @@ func (c *Container) setPeers(root *tree.Root, peers string) error {
 	if err != nil && !tree.Absent(err) {
 		return err
 	}
-	if content := netfiles.Hosts(string(current), c.Name) + peers; content != string(current) {
+	if content := netfiles.Hosts(string(current), c.OwnNames()) + peers; content != string(current) {
 		if err := c.Written().Add("hosts", content); err != nil {
 			return err
 		}
@@ -155,7 +155,7 @@ func (c *Container) setPeers(root *tree.Root, peers string) error {
 
 // Written is the record of what sdme has written to the container's resolv.conf and hosts.
 func (c *Container) Written() netfiles.Record {
-	return netfiles.Record{Dir: filepath.Join(c.recordsDir(), writtenDir), Name: c.Name, Volatile: c.Ephemeral,
+	return netfiles.Record{Dir: filepath.Join(c.recordsDir(), writtenDir), Name: c.OwnNames(), Volatile: c.Ephemeral,
 		Servers: func() string {
 			servers, _ := c.nameServers("/etc/resolv.conf") // without servers, only the header is written
 			return servers

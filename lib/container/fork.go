@@ -32,7 +32,7 @@ func (c *Container) Fork(ctx context.Context, newName string) (*Container, error
 	}
 	s.Name, s.Ports, s.Aliases, s.KubeHash = newName, nil, nil, ""
 	s.Enabled, s.Ephemeral, s.Owner, s.Replaces = false, false, "", ""
-	s.IDs, s.Chown = idmap.Range{}, false
+	s.IDs, s.Chown, s.Detached = idmap.Range{}, false, false
 	if s.Try && s.Userns { // it gets as wide a range as its parent did
 		s.Userns, s.PreferUserns = false, true
 	}
@@ -43,7 +43,7 @@ func (c *Container) Fork(ctx context.Context, newName string) (*Container, error
 
 // isOwnVolume reports whether a bind is of a volume that sdme made for the container's app.
 func (c *Container) isOwnVolume(bind spec.Bind) bool {
-	return c.App != "" && tree.Within(bind.Host, c.store.Data().Volumes(c.Name))
+	return (c.App != "" || c.Run) && tree.Within(bind.Host, c.store.Data().Volumes(c.Name))
 }
 
 // inheritLayers fills dir, which becomes the directory of a fork, from its parent.

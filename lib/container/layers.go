@@ -42,6 +42,9 @@ func (c *Container) OS() distro.Release {
 	if c.Unreadable != nil {
 		return distro.Release{}
 	}
+	if c.Run {
+		return distro.Read(c.overlays().Apps("")[0].Lower)
+	}
 	if c.Disk != 0 { // mounting the disk would be too slow for a list
 		return distro.Read(c.Base())
 	}

@@ -37,7 +37,7 @@ func (c *Container) nestedBinds() (binds []spec.Bind) {
 }
 
 // AllBinds returns the binds that sdme adds, followed by the user's.
-func (c *Container) AllBinds() []Bind { return append(c.nestedBinds(), c.Binds...) }
+func (c *Container) AllBinds() []Bind { return append(c.nestedBinds(), c.ContainerBinds()...) }
 
 // OpenSysctls makes a nested container's /proc/sys writable. Its root can then set the sysctls of its
 // own namespaces. It cannot set the host's, because it is not the host's root.

@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"sdme/lib/container/internal/devices"
 	"sdme/lib/container/internal/nspawn"
 	"sdme/lib/container/internal/runtimedir"
 	"sdme/lib/datadir"
@@ -64,6 +65,12 @@ func (c *Container) assembleRoot(resolvConf string) error {
 		return err
 	}
 	if err := runtimedir.Write(c.runtimeDir(), &c.Spec, workload); err != nil {
+		return err
+	}
+	if err := c.markAttached(); err != nil {
+		return err
+	}
+	if err := devices.Mount(filepath.Join(c.Dir(), nspawn.DevicesDir), c.Devices, c.IDs); err != nil {
 		return err
 	}
 	root, warnings, err := c.overlays().Mount(false)

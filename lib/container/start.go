@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"sdme/lib/app"
+	"sdme/lib/container/internal/devices"
 	"sdme/lib/container/internal/nspawn"
 	"sdme/lib/container/internal/runtimedir"
 	"sdme/lib/container/internal/units"
@@ -76,6 +77,7 @@ func (c *Container) Boot(ctx context.Context, boot Boot) error {
 	if err != nil {
 		return err
 	}
+	c.units().WarnOfLimits(workload.Apps...)
 	if err := c.prepareHost(ctx, bus, workload); err != nil {
 		return err
 	}
@@ -85,6 +87,9 @@ func (c *Container) Boot(ctx context.Context, boot Boot) error {
 	}
 	if err == nil && c.HasGateway() && !c.Nested { // a nested container that is still booting has none yet
 		err = c.gateway().Check(ctx)
+		if status, _ := c.Status(ctx); c.Run && status != Running { // its app has ended, and with it the gateway
+			err = nil
+		}
 	}
 	if err != nil {
 		return c.abandonBoot(ctx, bus, began, err)
@@ -97,6 +102,9 @@ func (c *Container) Boot(ctx context.Context, boot Boot) error {
 // returns the container's apps.
 func (c *Container) checkBootable() (workload app.Workload, err error) {
 	if err := checkBinds(c.Binds); err != nil {
+		return workload, err
+	}
+	if _, err := devices.Allowed(c.Devices); err != nil {
 		return workload, err
 	}
 	if err := CheckProfile(c.AppArmorProfile); err != nil {
@@ -114,8 +122,28 @@ func (c *Container) checkBootable() (workload app.Workload, err error) {
 			return workload, err
 		}
 	}
-	c.units().WarnOfLimits(workload.Apps...)
 	return workload, nil
+}
+
+// CheckRestartable finds what would keep a running container from starting again after a stop.
+func (c *Container) CheckRestartable(ctx context.Context) error {
+	if err := c.Damage(); err != nil {
+		return err
+	}
+	workload, err := c.checkBootable()
+	if err != nil {
+		return err
+	}
+	if _, err := runtimedir.Helpers(workload); err != nil {
+		return err
+	}
+	if _, _, err := units.FindBinaries(); err != nil {
+		return err
+	}
+	if _, err := gateway.FindTool(); err != nil && c.HasGateway() {
+		return err
+	}
+	return c.network().CheckRestartable(ctx, c.portsSocket())
 }
 
 // prepareHost brings the disk, the unit files and the network up to date with the Spec.
@@ -183,7 +211,7 @@ func (c *Container) awaitBoot(ctx context.Context, watch *systemd.Watch, boot Bo
 	for {
 		unit, err := watch.Within(ctx, wait, func(u systemd.Unit) bool { return u.Active == "active" || ended(u) })
 		switch {
-		case err != nil || unit.Active == "active":
+		case err != nil || unit.Active == "active" || c.Run && unit.Down() && unit.Active != "failed":
 			return err
 		case ended(unit):
 			return errors.New("its unit ended")

@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"sdme/lib/app"
 	"sdme/lib/container/internal/nspawn"
 	"sdme/lib/container/internal/units"
 	"sdme/lib/fault"
@@ -27,9 +28,6 @@ const (
 	// Kill ends every process at once.
 	Kill
 )
-
-// powerOff is SIGRTMIN+4, with glibc's value of SIGRTMIN.
-const powerOff = unix.Signal(38)
 
 // Stop stops the container, and returns when its processes and mounts are gone. It takes no lock, so
 // no other command can block it.
@@ -85,14 +83,20 @@ func (c *Container) Stop(ctx context.Context, mode StopMode) error {
 
 func (c *Container) shutDown(ctx context.Context, watch *systemd.Watch, mode StopMode) error {
 	ending := func(u systemd.Unit) bool { return u.Sub != "start" && u.Sub != "running" }
+	if c.NoBoot { // the agent reports that it has started once it handles the signal
+		if _, err := watch.Until(ctx, func(u systemd.Unit) bool { return u.Sub != "start" }); err != nil {
+			return err
+		}
+		return watch.Stop(ctx)
+	}
 	// A signal is lost if systemd has not set up its handler yet. There is no event for that, so this
 	// polls.
 	for {
 		leader, err := c.Leader(ctx)
-		if err == nil && leader.Handles(powerOff) {
+		if err == nil && leader.Handles(app.PowerOff) {
 			defer leader.Close()
 			if mode == Graceful {
-				if err := leader.Signal(powerOff); err != nil {
+				if err := leader.Signal(app.PowerOff); err != nil {
 					return err
 				}
 				if _, err := watch.Until(ctx, ending); err != nil {

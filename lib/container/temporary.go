@@ -72,6 +72,9 @@ func (s *Store) CleanUpAfter(ctx context.Context, id string) error {
 	}
 	// Another command may be reading the container, or may be cleaning up too.
 	for ; err == nil; time.Sleep(100 * time.Millisecond) {
+		for _, c := range s.stillWanted(ctx, id) {
+			_ = c.AwaitStop(ctx) // without a bus, this loop polls
+		}
 		if _, err = s.removeOwned(ctx, id); !errors.Is(err, lock.ErrBusy) {
 			break
 		}
@@ -91,10 +94,41 @@ func (s *Store) awaitCleanups(ctx context.Context) {
 		// While its cleanup unit works, an owner's lock is held again. So only its PID shows that it has ended.
 		pid, _, _ := strings.Cut(id, "-")
 		held, err := s.locks().Try(datadir.LockOwner, id, lock.Shared)
-		if held.Release(); err == nil || !datadir.Exists("/proc/"+pid) {
+		if held.Release(); (err == nil || !datadir.Exists("/proc/"+pid)) && len(s.stillWanted(ctx, id)) == 0 {
 			_ = s.CleanUpAfter(ctx, id) // the caller finds out what is left
 		}
 	}
+}
+
+// stillWanted lists an owner's detached containers that have not stopped yet.
+func (s *Store) stillWanted(ctx context.Context, id string) []*Container {
+	containers, _ := s.List() // removeOwned reports a failure
+	return slices.DeleteFunc(containers, func(c *Container) bool { return c.Owner != id || !c.runsDetached(ctx) })
+}
+
+func (c *Container) runsDetached(ctx context.Context) bool {
+	if !c.Detached {
+		return false
+	}
+	status, err := c.Status(ctx)
+	return err != nil || status.Up()
+}
+
+// removeUnwanted is like Remove, but returns lock.ErrBusy for a detached container that runs. restart
+// holds the container's lock from its stop to its start.
+func (c *Container) removeUnwanted(ctx context.Context) error {
+	held, err := c.Lock(ctx, lock.Exclusive)
+	if errors.Is(err, lock.ErrNoRoom) {
+		err = c.CheckCurrent()
+	}
+	if err != nil {
+		return err
+	}
+	defer held.Release()
+	if c.runsDetached(ctx) {
+		return lock.ErrBusy
+	}
+	return c.removeLocked(ctx)
 }
 
 // removeOwned removes the containers, units and staged work of an owner, and lists the
@@ -116,7 +150,7 @@ func (s *Store) removeOwned(ctx context.Context, id string) (removed []*Containe
 		if c.Owner != id {
 			continue
 		}
-		if err := c.Remove(ctx); err != nil && !errors.Is(err, ErrNotFound) {
+		if err := c.removeUnwanted(ctx); err != nil && !errors.Is(err, ErrNotFound) {
 			return removed, err
 		}
 		removed = append(removed, c)
@@ -139,7 +173,7 @@ func (c *Container) IsAbandoned() bool {
 	}
 	held, err := c.store.locks().Try(datadir.LockOwner, c.Owner, lock.Shared)
 	held.Release()
-	return err == nil
+	return err == nil && !c.runsDetached(context.Background())
 }
 
 // RemoveAbandoned does the work of cleanup units that could not run, and lists the containers

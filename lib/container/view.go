@@ -57,6 +57,10 @@ func (c *Container) lockBases(ctx context.Context) (release func(), err error) {
 // View opens the container's overlays, without the mounts inside the container. The overlays of a
 // stopped container are mounted where no other process can see them.
 func (c *Container) View(ctx context.Context, writable bool) (*View, error) {
+	return c.view(ctx, writable, nil)
+}
+
+func (c *Container) view(ctx context.Context, writable bool, more func(*tree.Root) error) (*View, error) {
 	if writable && c.snapshot != "" {
 		return nil, fault.Errorf("%s is a snapshot, which never changes", c.FullName()).
 			Hint("make a container from it: sdme fork %s NAME", c.FullName())
@@ -90,7 +94,7 @@ func (c *Container) View(ctx context.Context, writable bool) (*View, error) {
 	}
 	if err == nil {
 		var warnings []string
-		v.detached, warnings, err = c.overlays().View(!writable)
+		v.detached, warnings, err = c.overlays().View(!writable, more)
 		for _, warning := range warnings {
 			c.store.Notes.Warnf("%s", warning)
 		}

@@ -43,17 +43,23 @@ func (d Dir) Rootfs(fs string) string { return d.Path("fs", fs) }
 // RootfsMeta is the file that records where a root filesystem came from.
 func (d Dir) RootfsMeta(fs string) string { return d.Path("fs", "."+fs+".meta") }
 
-// Image is the directory of an unpacked image that Kubernetes pods share.
+// Image is the directory of an unpacked image that containers share.
 func (d Dir) Image(id string) string { return d.Path("images", id) }
 
 // ImageRoot is the directory with that image's files.
 func (d Dir) ImageRoot(id string) string { return d.Path("images", id, "root") }
+
+// Empty is an empty directory, which is the base of the containers that boot nothing.
+func (d Dir) Empty() string { return d.Path("empty") }
 
 // Pod is the directory of a pod, which is a shared network namespace.
 func (d Dir) Pod(pod string) string { return d.Path("pods", pod) }
 
 // Volumes is the directory with a container's volumes, or with the data of a Kubernetes claim.
 func (d Dir) Volumes(owner string) string { return d.Path("volumes", owner) }
+
+// NamedVolume is the directory of a volume that the user has named. No container can have that name.
+func (d Dir) NamedVolume(volume string) string { return d.Volumes(volume + ".volume") }
 
 // VM is the directory of a virtual machine's kept state.
 func (d Dir) VM(vm string) string { return d.Path("vms", vm) }

@@ -13,6 +13,8 @@ const (
 	LockKube = "kube"
 	// LockReplaced is held by the command that has set a container aside.
 	LockReplaced = "replaced"
+	// LockAttach is held by run while it starts the container that it will attach to.
+	LockAttach = "attach"
 	// LockEdit keeps two changes to one container's state file apart.
 	LockEdit = "edits"
 	// LockRootfs, LockImage, LockPod and LockContainer are shared by those who use the thing, and

@@ -8,6 +8,7 @@ import (
 	"sdme/lib/fault"
 	"sdme/lib/network"
 	"sdme/lib/spec"
+	"sdme/lib/text"
 )
 
 // RegisterLimits declares the flags of the limits.
@@ -38,7 +39,7 @@ func (o *Options) RegisterConfinement(f *cli.Flags, usual string) {
 	s := &o.Spec
 	o.flags = f
 	f.Group("Network (default: " + usual + ")")
-	registerNetwork(f, &s.Network)
+	o.registerNetwork(f, &s.Network)
 	f.Group("Security")
 	f.Bool(&s.Userns, "u, userns", "use a user namespace, so that its root is an unprivileged user of the host")
 	f.Bool(&o.hardened, "hardened",
@@ -82,16 +83,34 @@ func (o *Options) harden(env *cli.Env, settings *spec.Spec) error {
 	return nil
 }
 
-func registerNetwork(f *cli.Flags, n *spec.Network) {
+func (o *Options) registerNetwork(f *cli.Flags, n *spec.Network) {
 	RegisterAllow(f, &n.Allow)
 	f.Bool(&n.Private, "private-network", "give it its own network, with only a loopback")
 	f.Bool(&n.Veth, "network-veth", "connect it to the host with a veth, with DHCP and NAT")
 	f.String(&n.Zone, "network-zone", "connect it to the containers and pods of `ZONE`, which can reach it by name")
 	f.String(&n.Bridge, "network-bridge", "connect it to the host's `BRIDGE`")
 	f.String(&n.Pod, "pod", "run it in the network of `POD`")
-	f.Func("p, port", "publish a port, as `[PROTO:]HOST[:CONT]` or [IP:]HOST:CONT[/PROTO]", func(value string) error {
-		port, err := network.ParsePort(value)
-		n.Ports = append(n.Ports, port)
-		return err
+	RegisterPorts(f, "p, port", &n.Ports)
+	f.Func("network, net", "use the network `N`: none for --private-network, or host", func(value string) error {
+		if value != "none" && value != "host" {
+			return fault.Errorf("%q is neither none nor host", value).Hint("use --network-zone %s, or --network-veth",
+				text.Shell(value))
+		}
+		n.Private, o.hostNetwork = value == "none", value == "host"
+		return nil
 	})
 }
+
+// RegisterPorts declares a flag that takes a port or a range of them.
+func RegisterPorts(f *cli.Flags, names string, ports *[]network.Port) {
+	f.Func(names, "publish a port, as `[PROTO:]HOST[:CONT]` or [IP:]HOST:CONT[/PROTO]; a port may be a range such as "+
+		"8000-8010",
+		func(value string) error {
+			more, err := network.ParsePorts(value)
+			*ports = append(*ports, more...)
+			return err
+		})
+}
+
+// WantsHostNetwork reports whether --network host was given.
+func (o *Options) WantsHostNetwork() bool { return o.hostNetwork }

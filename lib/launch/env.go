@@ -5,6 +5,7 @@ import (
 	"os"
 	"slices"
 	"strings"
+	"unicode"
 
 	"sdme/lib/cli"
 	"sdme/lib/spec"
@@ -23,6 +24,39 @@ func RegisterEnv(f *cli.Flags, env *[]string) {
 	f.Func("env-file", "set the variables in `FILE`, which has one K=V on each line", func(path string) error {
 		variables, err := ReadEnvFile(path)
 		*env = append(*env, variables...)
+		return err
+	})
+}
+
+// RegisterAppEnv is like RegisterEnv, with Docker's rules: a key may be any text, and a key alone that
+// has no value here is left out.
+func RegisterAppEnv(f *cli.Flags, env *[]string) {
+	add := func(variable string) error {
+		if value, inherited := os.LookupEnv(variable); inherited {
+			variable += "=" + value
+		} else if variable != "" && !strings.Contains(variable, "=") {
+			return nil
+		}
+		*env = append(*env, variable)
+		return spec.CheckAppEnv(variable)
+	}
+	f.Func("e, env", "set a variable, as `K=V`, or as K to pass on its present value", add)
+	f.Func("env-file", "set the variables in `FILE`, which has one K=V on each line; as in Docker, quotes are "+
+		"part of a value", func(path string) error {
+		content, err := text.ReadFile(path)
+		for i, line := range strings.Split(content, "\n") {
+			if line = strings.TrimSpace(line); line == "" || line[0] == '#' {
+				continue
+			}
+			if key, value, assigned := strings.Cut(strings.TrimPrefix(line, "export "), "="); assigned {
+				line = strings.TrimSpace(key) + "=" + strings.TrimSpace(value)
+			}
+			if key, _, _ := strings.Cut(line, "="); strings.ContainsFunc(key, unicode.IsSpace) {
+				return fmt.Errorf("%s:%d: the name %+q has a space in it", path, i+1, key)
+			} else if err := add(line); err != nil {
+				return fmt.Errorf("%s:%d: %w", path, i+1, err)
+			}
+		}
 		return err
 	})
 }

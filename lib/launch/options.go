@@ -20,9 +20,9 @@ type Options struct {
 	// Dir is the working directory that a sandbox shows. Empty means the current one.
 	Dir string
 
-	flags            *cli.Flags
-	hardened, strict bool
-	app              appOptions
+	flags                         *cli.Flags
+	hardened, strict, hostNetwork bool
+	app                           appOptions
 }
 
 // Register declares the flags.
@@ -42,6 +42,7 @@ func (o *Options) Register(f *cli.Flags) {
 		"make the directories `A,B` start empty; a clone also empties those in host_rootfs_opaque_dirs")
 	f.List(&s.Masked, "masked-services", "mask the units `A,B`, instead of default_create_masked_services")
 	RegisterBinds(f, &s.Binds)
+	RegisterDevices(f, s)
 
 	f.Group("Limits")
 	RegisterLimits(f, &s.Limits)
@@ -78,11 +79,18 @@ func (o *Options) Create(ctx context.Context, env *cli.Env, args []string) (*con
 	if err := o.Complete(env, &settings); err != nil {
 		return nil, err
 	}
+	if env.Catalog.Exists(settings.Name) && settings.Rootfs == "" {
+		env.Notef("%q is a clone of this machine; for the root filesystem of that name, add: -r %[1]s", settings.Name)
+	}
 	return env.Containers.Create(ctx, settings)
 }
 
 // Complete adds the configured defaults, and the effects of --hardened and --strict, to a Spec.
 func (o *Options) Complete(env *cli.Env, settings *spec.Spec) error {
+	if o.hostNetwork && (!settings.SharesHostNetwork() || len(settings.Ports) > 0 || settings.Sandbox ||
+		settings.Nested || o.Hardened()) {
+		return fault.Usagef("--network host does not go with a flag that gives it a network of its own")
+	}
 	if settings.IsClone() {
 		settings.OpaqueDirs = slices.Concat(env.Config.HostOpaqueDirs, settings.OpaqueDirs)
 	}

@@ -2,14 +2,21 @@ package launch
 
 import (
 	"context"
+	"fmt"
 
 	"sdme/lib/cli"
 	"sdme/lib/container"
 	"sdme/lib/fault"
+	"sdme/lib/lock"
 )
 
 // Stopping holds the flags that say how forcefully to stop containers.
-type Stopping struct{ term, kill bool }
+type Stopping struct {
+	// Restarting says that each container is started again. One that could not start is then left running.
+	Restarting bool
+
+	term, kill bool
+}
 
 // Register declares the flags.
 func (s *Stopping) Register(f *cli.Flags) {
@@ -35,6 +42,21 @@ func (s *Stopping) Each(
 		return err
 	}
 	return env.EachContainer(ctx, names, func(c *container.Container) error {
+		if s.Restarting {
+			held, err := c.Lock(ctx, lock.Shared) // which keeps one of run -d --rm from being removed
+			if err != nil {
+				return err
+			}
+			defer held.Release()
+			if status, _ := c.Status(ctx); status.Up() {
+				if err := c.CheckRestartable(ctx); err != nil {
+					return fmt.Errorf("%q is left running, because it could not start again: %w", c.Name, err)
+				}
+			}
+		}
+		if err := c.SetStoppedByUser(ctx, !s.Restarting); err != nil {
+			env.Warnf("%v", err)
+		}
 		env.Progressf("stopping %s", c.Name)
 		if err := c.Stop(ctx, mode); err != nil {
 			return err

@@ -59,7 +59,7 @@ func (s Stack) CheckImported() error {
 	}
 	imported, err := app.ReadImported(s.at(s.Data.Rootfs(s.Spec.Rootfs)))
 	switch {
-	case err != nil:
+	case err != nil || s.Spec.AppIsRootfs:
 		return err
 	case imported != nil && s.Spec.App == "":
 		return fault.Errorf("%q is an app, which has no system to boot", s.Spec.Rootfs).

@@ -50,6 +50,8 @@ func (l Layer) work() string { return filepath.Join(l.Dir, "work") }
 func (s Stack) Base() string {
 	if s.Spec.IsClone() {
 		return "/"
+	} else if s.Spec.NoBoot {
+		return s.Data.Empty()
 	}
 	return s.at(s.Data.Rootfs(s.Spec.BaseFS()))
 }
@@ -84,7 +86,9 @@ func (s Stack) System(dir string) []Layer {
 func (s Stack) Apps(dir string) (layers []Layer) {
 	for i, n := range s.Spec.AppNames() {
 		var lower string
-		if s.Spec.App != "" {
+		if s.Spec.AppIsRootfs {
+			lower = s.at(s.Data.Rootfs(s.Spec.Rootfs))
+		} else if s.Spec.App != "" {
 			lower = s.at(s.Data.Rootfs(s.Spec.Rootfs)) + app.Root(n)
 		} else {
 			lower = s.Data.ImageRoot(s.Spec.KubeImages[i])

@@ -147,15 +147,21 @@ func (s Stack) CheckIdmap() error {
 }
 
 // View mounts the overlays where no other process can see them. They last until the result is closed.
-func (s Stack) View(readOnly bool) (detached *os.File, warnings []string, err error) {
+// If more is not nil, it may add mounts below the root.
+func (s Stack) View(readOnly bool, more func(*tree.Root) error) (detached *os.File, warnings []string, err error) {
 	err = mount.Privately(func() (err error) {
 		var root *tree.Root
 		if root, warnings, err = s.Mount(readOnly); err != nil {
 			return err
 		}
-		root.Close()
+		defer root.Close()
 		// The namespace lasts until its thread has ended, and there is no way to wait for that.
 		defer unix.Unmount(s.Merged(), unix.MNT_DETACH) //nolint:errcheck // it goes with the namespace anyway
+		if more != nil {
+			if err := more(root); err != nil {
+				return err
+			}
+		}
 		detached, err = mount.Clone(s.Merged())
 		return err
 	})

@@ -5,6 +5,7 @@ package network
 import (
 	"fmt"
 	"net/netip"
+	"regexp"
 	"strconv"
 	"strings"
 )
@@ -44,6 +45,46 @@ func ParsePort(s string) (Port, error) {
 	}
 	p.Host, p.Container = uint16(host), uint16(inner)
 	return p, nil
+}
+
+var portRange = regexp.MustCompile(`\b(\d+)-(\d+)\b`)
+
+// ParsePorts is like ParsePort, but also takes ranges, as in 8000-8010:9000-9010.
+func ParsePorts(s string) (ports []Port, err error) {
+	first, err1 := ParsePort(portRange.ReplaceAllString(s, "$1"))
+	last, err2 := ParsePort(portRange.ReplaceAllString(s, "$2"))
+	if err1 != nil || err2 != nil {
+		_, err := ParsePort(s)
+		return nil, err
+	}
+	if last.Host < first.Host || int(last.Host)-int(first.Host) != int(last.Container)-int(first.Container) {
+		return nil, fmt.Errorf("the ranges in %q must go up, and be of the same length", s)
+	}
+	for next := first; ; next.Host, next.Container = next.Host+1, next.Container+1 {
+		if ports = append(ports, next); next.Host == last.Host {
+			return ports, nil
+		}
+	}
+}
+
+// SpellPorts writes ports as -p takes them, and joins those that follow each other into ranges.
+func SpellPorts(ports []Port) (spelled []string) {
+	for len(ports) > 0 {
+		first, last := ports[0], ports[0]
+		for ports = ports[1:]; len(ports) > 0 && ports[0] == (Port{last.Address, last.Protocol, last.Host + 1,
+			last.Container + 1}); {
+			last, ports = ports[0], ports[1:]
+		}
+		word := fmt.Sprintf("%d:%d", first.Host, first.Container)
+		if last != first {
+			word = fmt.Sprintf("%d-%d:%d-%d", first.Host, last.Host, first.Container, last.Container)
+		}
+		if first.Address.IsValid() {
+			word = strings.TrimSuffix(netip.AddrPortFrom(first.Address, 0).String(), "0") + word
+		}
+		spelled = append(spelled, strings.TrimSuffix(word+"/"+first.Protocol, "/tcp"))
+	}
+	return spelled
 }
 
 func (p Port) String() string {

@@ -109,15 +109,30 @@ func (l *Leader) Handles(signal unix.Signal) bool {
 
 // Cgroup opens the cgroup that the leader is in.
 func (l *Leader) Cgroup() (*os.File, error) {
+	if l.cgroupDir() == "" {
+		return nil, ErrNotRunning
+	}
+	return os.Open(l.cgroupDir())
+}
+
+// UnitCgroup is the directory of the cgroup that has the whole container. It is empty if that has ended.
+func (l *Leader) UnitCgroup() string {
+	if before, _, found := strings.Cut(l.cgroupDir(), l.unit); found {
+		return before + l.unit
+	}
+	return ""
+}
+
+func (l *Leader) cgroupDir() string {
 	// The path is relative to our cgroup namespace, whose root need not be the
 	// service manager's. From the slice on, it is the same in both.
 	_, path, _ := strings.Cut(l.read("cgroup"), "0::")
 	path, _, _ = strings.Cut(path, "\n")
 	slice := strings.LastIndex(path[:max(strings.Index(path, l.unit), 0)], "/machine.slice")
 	if slice < 0 {
-		return nil, ErrNotRunning
+		return ""
 	}
-	return os.Open(l.cgroups + path[slice:])
+	return l.cgroups + path[slice:]
 }
 
 // With calls fn with a running container's leader.

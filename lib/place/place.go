@@ -29,6 +29,7 @@ type Place struct {
 	IDs idmap.Range
 
 	typed, datadir string
+	inside         *container.Inside
 }
 
 // Parse reads a place. A path of the host with a colon can be written ./a:b.
@@ -61,7 +62,7 @@ func (p *Place) String() string { return p.typed }
 // OnHost reports whether the place is a path of the host.
 func (p *Place) OnHost() bool { return p.Container == "" && p.Rootfs == "" }
 
-// Open sets Root. A running container is seen as its processes see it.
+// Open sets Root. A container is seen as its processes see it, and Path becomes the path within Root.
 func (p *Place) Open(ctx context.Context, store *container.Store, writable bool) (release func(), err error) {
 	switch {
 	case p.Rootfs != "":
@@ -81,20 +82,15 @@ func (p *Place) openContainer(ctx context.Context, store *container.Store, writa
 	if err != nil {
 		return nil, err
 	}
-	view, err := c.View(ctx, writable)
-	if err != nil {
+	if p.inside, err = c.OpenInside(ctx, writable); err != nil {
 		return nil, err
 	}
-	p.Root, p.IDs = view.Root, c.IDs
-	if !view.Live {
-		return view.Close, nil
+	p.IDs = c.IDs
+	if p.Root, p.Path, err = p.inside.Locate(p.Path); err != nil {
+		p.inside.Close()
+		return nil, err
 	}
-	leader, err := c.Leader(ctx)
-	if err != nil {
-		return view.Close, nil
-	}
-	p.Root = leader.Root
-	return func() { leader.Close(); view.Close() }, nil
+	return p.inside.Close, nil
 }
 
 func (p *Place) openRootfs(ctx context.Context, store *container.Store, writable bool) (func(), error) {
@@ -155,6 +151,11 @@ func OpenBoth(ctx context.Context, store *container.Store, from, to *Place) (rel
 	if from.Container == to.Container && from.Rootfs == to.Rootfs {
 		release, err = to.Open(ctx, store, true)
 		from.Root, from.IDs = to.Root, to.IDs
+		if err == nil && to.inside != nil {
+			if from.Root, from.Path, err = to.inside.Locate(from.Path); err != nil {
+				release()
+			}
+		}
 		return release, err
 	}
 	// Two copies in opposite directions must not each wait for the other.

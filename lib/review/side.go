@@ -6,6 +6,7 @@ import (
 	"context"
 	"slices"
 
+	"sdme/lib/app"
 	"sdme/lib/changes"
 	"sdme/lib/container"
 	"sdme/lib/lock"
@@ -106,6 +107,15 @@ func NoiseOf(sides ...*Side) *changes.Noise {
 	for _, side := range sides {
 		for _, bind := range side.AllBinds() {
 			noise.MountPoint(bind.Container)
+		}
+		if side.NoBoot {
+			noise.MountPoint("/root") // nspawn creates it
+		}
+		workload, _ := side.LoadWorkload() // without it, the mount points show as changes
+		for _, a := range workload.Apps {
+			for _, m := range side.PlaceApp(a).Mounts {
+				noise.MountPoint(app.Root(a.Name) + m.Target)
+			}
 		}
 	}
 	return noise

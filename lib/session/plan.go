@@ -44,6 +44,11 @@ func plan(root *tree.Root, cmd Command) (*process, error) {
 	p := &process{Command: cmd, account: lookUpUser(root, cmp.Or(name, "root")), group: group}
 	p.pam = cmd.Login && cmd.TTY && (root.Exists("/etc/pam.d/login") || root.Exists("/usr/lib/pam.d/login"))
 	p.Env = cmd.environment()
+	top, _ := root.Stat("/") // its owner is the container's root
+	if p.Dir == "" && path.IsAbs(p.PreferredDir) && utf8.ValidString(p.PreferredDir) &&
+		p.account.mayEnter(root, p.PreferredDir, int(top.Uid)) {
+		p.Dir = p.PreferredDir
+	}
 	if p.Dir != "" && (!path.IsAbs(p.Dir) || !root.IsDir(p.Dir)) {
 		return nil, fault.Errorf("%s is not a directory in the container", text.Printable(p.Dir)).
 			Hint("give an absolute path that exists there")

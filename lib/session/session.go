@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"sdme/lib/app"
 	"sdme/lib/container"
 	"sdme/lib/fault"
 	"sdme/lib/pid1"
@@ -23,7 +24,13 @@ type Command struct {
 	User string
 	// Dir is the working directory. Empty means the user's home.
 	Dir string
-	Env []string
+	// PreferredDir is used in place of an empty Dir, if the container has it and the user may enter it.
+	PreferredDir string
+	Env          []string
+	// LoginPath gives the command the PATH that the user's login shell would have.
+	LoginPath bool
+	// SSHAgent is the socket of an agent on the host, which the command may use while it runs.
+	SSHAgent string
 	// TTY gives the command a terminal.
 	TTY bool
 	// Login gives the command a PAM session if it has a terminal. It also allows entering a container
@@ -40,10 +47,21 @@ func Run(ctx context.Context, store *container.Store, c *container.Container, cm
 	if err := c.CheckCurrent(); err != nil {
 		return 0, err
 	}
+	if cmd.SSHAgent != "" {
+		socket, stop, err := forwardAgent(ctx, c, cmd)
+		if err != nil {
+			return 0, fmt.Errorf("cannot forward the SSH agent: %w", err)
+		}
+		defer stop()
+		cmd.Env = append(slices.Clip(cmd.Env), "SSH_AUTH_SOCK="+socket)
+	}
 	if cmd.App != "" {
 		return runInApp(ctx, c, cmd)
 	}
 	cmd.Env = slices.Concat(c.Env, cmd.Env)
+	if _, given := app.Lookup(cmd.Env, "PATH"); cmd.LoginPath && !given && len(cmd.Argv) > 0 {
+		cmd.Env = append(cmd.Env, loginPath(ctx, store, c, cmd.User)...)
+	}
 	if code, done, err := viaAgent(ctx, c, cmd); done {
 		return code, err
 	}

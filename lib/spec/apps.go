@@ -77,7 +77,7 @@ func (a *Apps) check() (err error) {
 // AppNames lists the container's apps in the order that they start.
 func (a *Apps) AppNames() []string { return append(text.List(a.App), a.KubeApps...) }
 
-// BaseFS names the root filesystem that boots. It is empty for a clone of the host.
+// BaseFS names the root filesystem that boots. It is empty for a clone of the host, and with NoBoot.
 func (s *Spec) BaseFS() string {
 	if s.App != "" {
 		return s.AppBase
@@ -86,7 +86,7 @@ func (s *Spec) BaseFS() string {
 }
 
 // IsClone reports whether the container is a clone of the host.
-func (s *Spec) IsClone() bool { return s.BaseFS() == "" }
+func (s *Spec) IsClone() bool { return s.BaseFS() == "" && !s.NoBoot }
 
 func (s *Spec) StopGrace() time.Duration { return time.Duration(s.Grace) * time.Second }
 
@@ -97,6 +97,13 @@ func (s *Spec) PlaceApp(a app.App) app.App {
 		s.DropCaps)
 	a.InPod = s.AppLeavesPod()
 	a.OwnNetwork, a.Linked = s.Private || s.Pod != "" || a.InPod, s.HasLink() || s.Nested && s.HasGateway()
+	a.Mounts = slices.Clone(a.Mounts)
+	for _, device := range s.Devices {
+		a.Mounts = append(a.Mounts, app.Mount{Source: device.Container, Target: device.Container})
+	}
+	if s.Run {
+		a = s.placeMainApp(a)
+	}
 	if s.ReadOnly && !a.ReadOnly {
 		a.ReadOnly, a.Mounts = true, append([]app.Mount{{Target: "/tmp"}}, a.Mounts...)
 	}

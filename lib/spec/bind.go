@@ -36,6 +36,38 @@ func ParseBind(s string) (b Bind, err error) {
 	return b, err
 }
 
+// ParseShortBind is like ParseBind, but also reads DIR[:ro], which has the same path inside.
+func ParseShortBind(s string) (Bind, error) {
+	dir, mode := s, ""
+	if strings.HasSuffix(s, ":ro") || strings.HasSuffix(s, ":rw") {
+		dir, mode = s[:len(s)-3], s[len(s)-3:]
+	}
+	b, err := ParseBind(dir + ":/same" + mode)
+	if err != nil {
+		return ParseBind(s)
+	}
+	b.Container, err = insidePath(b.Host)
+	return b, err
+}
+
+// ParseDevice reads Docker's HOST[:CONTAINER][:PERMISSIONS].
+func ParseDevice(s string) (Bind, error) {
+	paths, mode := s, ""
+	if at := strings.LastIndex(s, ":"); at > 0 && strings.Trim(s[at+1:], "rwmo") == "" {
+		if paths = s[:at]; !strings.Contains(s[at:], "w") {
+			mode = ":ro"
+		}
+	}
+	if !strings.Contains(paths, ":/") {
+		paths = strings.ReplaceAll(paths, ":", `\:`) // the names in /dev/disk/by-path have colons
+	}
+	b, err := ParseShortBind(paths + mode)
+	if err != nil || !strings.HasPrefix(b.Container, "/dev/") {
+		return b, fmt.Errorf("%q is not DEVICE[:PATH][:rwm], with a path below /dev", s)
+	}
+	return b, nil
+}
+
 // Paths returns HOST:CONTAINER, escaped in the way that both sdme and nspawn read.
 func (b Bind) Paths() string {
 	escape := strings.NewReplacer(`\`, `\\`, `:`, `\:`).Replace

@@ -3,6 +3,8 @@
 package spec
 
 import (
+	"cmp"
+	"errors"
 	"fmt"
 	"path/filepath"
 	"slices"
@@ -28,8 +30,10 @@ type Spec struct {
 	// Ephemeral containers are removed when the command that created them ends, so their files are
 	// never synced.
 	Ephemeral bool
-	Enabled   bool
-	Restart   string
+	// Detached keeps an ephemeral container until it stops, even after that command has ended.
+	Detached bool
+	Enabled  bool
+	Restart  string
 
 	// Try makes a clone that sees the host's units, fstab and /tmp, and whose boot starts none of them.
 	Try bool
@@ -38,14 +42,19 @@ type Spec struct {
 	OpaqueDirs []string
 	Masked     []string
 	Binds      []Bind
-	Env        []string
-	LogLevel   string
+	// Devices are devices of the host, or directories of them.
+	Devices []Bind
+	// Hostname replaces the container's name as its host name.
+	Hostname string
+	Env      []string
+	LogLevel string
 
 	Network
 	Limits
 	Security
 	Privacy
 	Apps
+	OneCommand
 
 	// Owner is the ID of the command that an ephemeral container belongs to, and is removed with.
 	Owner string
@@ -54,17 +63,20 @@ type Spec struct {
 	// PreferUserns asks Create for a user namespace if one can be had without copying the layers.
 	// It is not stored.
 	PreferUserns bool
+	// Sudoer tells Create to let the user with this ID run sudo without a password. It is not stored.
+	Sudoer int
 }
 
 func (s *Spec) Fields() []state.Field {
 	return append(slices.Concat(s.Network.fields(), s.Limits.fields(), s.Security.fields(), s.Privacy.fields(),
-		s.Apps.fields()),
+		s.Apps.fields(), s.OneCommand.fields()),
 		state.String("NAME", &s.Name),
 		state.Int("CREATED", &s.Created),
 		state.String("MACHINE_ID", &s.MachineID),
 		state.String("ROOTFS", &s.Rootfs),
 		state.Strings("SUBMOUNTS", ',', &s.Submounts),
 		state.Bool("EPHEMERAL", &s.Ephemeral),
+		state.Bool("DETACHED", &s.Detached),
 		state.Bool("ENABLED", &s.Enabled),
 		state.String("RESTART_POLICY", &s.Restart),
 		state.Bool("TRY", &s.Try).Required(),
@@ -72,6 +84,8 @@ func (s *Spec) Fields() []state.Field {
 		state.Strings("OPAQUE_DIRS", ',', &s.OpaqueDirs),
 		state.Strings("MASKED_SERVICES", ',', &s.Masked),
 		state.Values("BINDS", '|', &s.Binds, ParseBind, Bind.String),
+		state.Values("DEVICES", '|', &s.Devices, ParseBind, Bind.String),
+		state.String("HOSTNAME", &s.Hostname),
 		state.Strings("ENVS", '|', &s.Env),
 		state.String("SYSTEMD_LOG_LEVEL", &s.LogLevel),
 		state.String("OWNER", &s.Owner),
@@ -90,7 +104,7 @@ func (s *Spec) Validate() error {
 		return fmt.Errorf("log level %q is not one of %s", s.LogLevel, strings.Join(levels, ", "))
 	}
 	for _, variable := range s.Env {
-		if err := CheckEnv(variable); err != nil {
+		if err := s.CheckEnv(variable); err != nil {
 			return err
 		}
 	}
@@ -149,7 +163,7 @@ func (s *Spec) Normalize() (err error) {
 	if err := s.Privacy.normalize(); err != nil {
 		return err
 	}
-	if err := s.Apps.check(); err != nil {
+	if err := errors.Join(s.Apps.check(), s.checkOneCommand(), checkHostname(s.Hostname)); err != nil {
 		return err
 	}
 	if s.Submounts, err = normalize(s.Submounts, insidePath); err != nil {
@@ -161,6 +175,22 @@ func (s *Spec) Normalize() (err error) {
 	}
 	s.Masked, err = normalize(s.Masked, unitfile.Name)
 	return err
+}
+
+// OwnHostname is the container's host name.
+func (s *Spec) OwnHostname() string { return cmp.Or(s.Hostname, s.Name) }
+
+// OwnNames is what the container is called in its /etc/hosts.
+func (s *Spec) OwnNames() string { return strings.TrimSpace(s.Hostname + " " + s.Name) }
+
+func checkHostname(hostname string) error {
+	for label := range strings.SplitSeq(hostname, ".") {
+		if hostname != "" && (len(hostname) > 64 || label == "" || label != strings.Trim(label, "-") ||
+			strings.Trim(strings.ToLower(label), "abcdefghijklmnopqrstuvwxyz0123456789-") != "") {
+			return fmt.Errorf("%q is not a host name: use at most 64 letters, digits, inner hyphens and dots", hostname)
+		}
+	}
+	return nil
 }
 
 // normalize maps each item to its normal form, and drops repeats.

@@ -50,9 +50,10 @@ func TestHardeningKeepsWhatDHCPAndTheUserNeed(t *testing.T) {
 
 // Every field must have a key in the state file, or be listed here as one that is not stored.
 func TestEveryFieldSurvivesTheStateFile(t *testing.T) {
-	notStored := []string{"Workload", "KeepVolumes", "PreferUserns"}
+	notStored := []string{"Workload", "KeepVolumes", "PreferUserns", "Sudoer"}
 	want := Spec{
-		Binds: []Bind{{"/a|b", "/c", true}},
+		Binds:   []Bind{{"/a|b", "/c", true}},
+		Devices: []Bind{{"/dev/a", "/dev/b", false}},
 		Network: Network{
 			Ports:   []network.Port{{Protocol: "udp", Host: 1, Container: 2}},
 			Proxies: []netip.AddrPort{netip.MustParseAddrPort("127.0.0.1:3128")},

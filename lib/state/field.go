@@ -1,6 +1,7 @@
 package state
 
 import (
+	"encoding/json"
 	"fmt"
 	"strconv"
 	"strings"
@@ -14,6 +15,8 @@ type Field struct {
 	load     func(raw string) error
 	store    func() string
 	required bool
+	// shown is what JSON shows: a bool, a number, a string or a list of strings.
+	shown func() any
 }
 
 // Required marks a field that a reader must not ignore, because it would then run a container
@@ -54,6 +57,19 @@ func (f File) Store(fields ...Field) {
 	}
 }
 
+// JSON returns an object with every field, under its key in lower case.
+func JSON(fields ...Field) (json.RawMessage, error) {
+	object := map[string]json.RawMessage{}
+	for _, field := range fields {
+		value, err := json.Marshal(field.shown())
+		if err != nil {
+			return nil, err
+		}
+		object[strings.ToLower(field.key)] = value
+	}
+	return json.Marshal(object)
+}
+
 // Value is a field of any type that has a text form.
 func Value[T comparable](key string, v *T, parse func(string) (T, error), format func(T) string) Field {
 	return Field{key,
@@ -66,7 +82,17 @@ func Value[T comparable](key string, v *T, parse func(string) (T, error), format
 				return ""
 			}
 			return escape(format(*v), 0)
-		}, false}
+		}, false,
+		func() any {
+			switch plain := any(*v).(type) {
+			case bool, int, int64:
+				return plain
+			}
+			if *v == *new(T) {
+				return ""
+			}
+			return format(*v)
+		}}
 }
 
 // Values is a list of any type whose text form is never empty.
@@ -92,7 +118,14 @@ func Values[T any](key string, separator rune, v *[]T, parse func(string) (T, er
 				items[i] = escape(format(value), separator)
 			}
 			return strings.Join(items, string(separator))
-		}, false}
+		}, false,
+		func() any {
+			items := make([]string, len(*v))
+			for i, value := range *v {
+				items[i] = format(value)
+			}
+			return items
+		}}
 }
 
 func asIs(s string) (string, error) { return s, nil }

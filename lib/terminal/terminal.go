@@ -74,6 +74,33 @@ func openPTY(root *tree.Root, owner int) (*pty, error) {
 	return p, nil
 }
 
+// OpenPTY opens a new pseudo-terminal in a root's /dev/pts, which belongs to the given user ID.
+func OpenPTY(root *tree.Root, owner int) (master, slave *os.File, err error) {
+	p, err := openPTY(root, owner)
+	if err != nil {
+		return nil, nil, err
+	}
+	return p.master, p.slave, nil
+}
+
+// CopySize gives a terminal the window size of another.
+func CopySize(to, from *os.File) {
+	control(from, func(source int) {
+		if size, err := unix.IoctlGetWinsize(source, unix.TIOCGWINSZ); err == nil {
+			control(to, func(fd int) { _ = unix.IoctlSetWinsize(fd, unix.TIOCSWINSZ, size) }) // the old size will do
+		}
+	})
+}
+
+// SendsSignals reports whether a terminal turns Ctrl-C into SIGINT.
+func SendsSignals(f *os.File) (does bool) {
+	control(f, func(fd int) {
+		modes, err := unix.IoctlGetTermios(fd, unix.TCGETS)
+		does = err == nil && modes.Lflag&unix.ISIG != 0
+	})
+	return does
+}
+
 // follow copies our terminal's window size whenever it changes, until stop is called.
 func (p *pty) follow() (stop func()) {
 	resize := func() {

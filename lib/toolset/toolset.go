@@ -71,12 +71,13 @@ func Verbs() []string {
 // packages maps each tool that is not in the package sdme-core to the name of its package.
 var packages = map[string]string{
 	"fs": "fs", "diff": "diff", "pod": "pod", "kube": "kube", "probe": "kube", "vm": "vm", "upgrade": "upgrade",
-	"try": "try", "apply": "try", "undo": "try",
+	"run": "run", "try": "try", "apply": "try", "undo": "try",
 }
 
 // core lists the tools of sdme-core.
-const core = " agent config cp create disable doctor enable exec fork gateway host join logs mount new prune ps " +
-	"rename restart rm set snapshot start stop "
+const core = " agent config cp create disable doctor enable exec fork gateway host inspect join logs mount new prune " +
+	"ps " +
+	"rename restart rm set snapshot start stats stop "
 
 // Package names the package that has a tool, or is empty if the tool is not one of sdme's own.
 func Package(verb string) string {

@@ -220,3 +220,15 @@ func Within(p, dir string) bool {
 func Absent(err error) bool {
 	return errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ENOTDIR)
 }
+
+// IsMountPoint reports whether something is mounted on a path.
+func (r *Root) IsMountPoint(name string) bool {
+	file, err := r.Open(name, unix.O_PATH)
+	if err != nil {
+		return false
+	}
+	defer file.Close()
+	var st unix.Statx_t
+	return unix.Statx(int(file.Fd()), "", unix.AT_EMPTY_PATH, 0, &st) == nil &&
+		st.Attributes&unix.STATX_ATTR_MOUNT_ROOT != 0
+}

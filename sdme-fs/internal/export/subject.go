@@ -14,6 +14,7 @@ import (
 	"sdme/lib/distro"
 	"sdme/lib/fault"
 	"sdme/lib/idmap"
+	"sdme/lib/imagestore"
 	"sdme/lib/lock"
 	"sdme/lib/progress"
 	"sdme/lib/rootfs"
@@ -56,7 +57,7 @@ func open(ctx context.Context, env *cli.Env, name string, force, narrow bool) (s
 	if isRootfs {
 		err = s.openRootfs(ctx, catalog, fs)
 	} else if s.Container, err = env.Containers.FindSource(name); err == nil {
-		s.appOnly = narrow && s.Container.App != ""
+		s.appOnly = narrow && s.Container.App != "" || s.Container.Run
 		fs, err = s.Container.Rootfs, s.openContainer(ctx, force)
 	} else if catalog.Exists(name) {
 		err = fault.Errorf("%w", err).Hint("the root filesystem of that name is written fs:%s", name)
@@ -64,7 +65,9 @@ func open(ctx context.Context, env *cli.Env, name string, force, narrow bool) (s
 	if err == nil && fs != "" {
 		s.Meta, err = catalog.Meta(fs)
 	}
-	if err == nil && narrow {
+	if err == nil && s.Container != nil && s.Container.Run {
+		err = s.narrowToMainApp(narrow)
+	} else if err == nil && narrow {
 		err = s.narrow(catalog, fs)
 	}
 	if err != nil {
@@ -81,6 +84,29 @@ func (s *Subject) narrow(catalog rootfs.Catalog, fs string) (err error) {
 	root, err := s.Root.Sub(app.Root(s.app.Name))
 	if err == nil {
 		s.Root, s.Meta.ImageConfig, s.release = root, s.app.Config, append(s.release, func() { root.Close() })
+	}
+	return err
+}
+
+// narrowToMainApp opens the files of the app of sdme run, with the settings of the image that it came
+// from. With asApp, a commit makes an app of them.
+func (s *Subject) narrowToMainApp(asApp bool) (err error) {
+	c := s.Container
+	if len(c.KubeImages) > 0 {
+		img, err := (&imagestore.Store{Config: s.env.Config}).Read(c.KubeImages[0])
+		if err != nil {
+			return err
+		}
+		s.Meta = rootfs.Meta{ImageConfig: img.RawConfig, Platform: img.Platform}
+	} else if imported, _ := s.env.Catalog.App(c.Rootfs); imported != nil {
+		s.Meta.ImageConfig = imported.Config
+	}
+	if asApp && !c.AppIsRootfs {
+		s.app = &app.Imported{Name: c.MainApp(), Base: c.BaseFS(), Config: s.Meta.ImageConfig}
+	}
+	root, err := s.Root.Sub(app.Root(c.MainApp()))
+	if err == nil {
+		s.Root, s.release = root, append(s.release, func() { root.Close() })
 	}
 	return err
 }

@@ -69,10 +69,12 @@ func Copy(to, from *net.TCPConn) error {
 		return failed != unix.EAGAIN
 	}
 	drain := func(fd uintptr) (done bool) {
-		for n := int64(0); held > 0; held -= n {
+		for held > 0 {
+			var n int64
 			if n, failed = unix.Splice(p.out, nil, int(fd), nil, int(held), flags); failed != nil {
 				return failed != unix.EAGAIN
 			}
+			held -= n
 		}
 		return true
 	}

@@ -1,4 +1,4 @@
-// Command sdme-agent runs inside a container, as the main process of an app's unit. It builds the
+// Command sdme-agent runs inside a container, as the main process of an app's unit, or as PID 1. It builds the
 // app's sandbox, relays its output, runs its hooks and serves exec.
 package main
 
@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 
+	"sdme/lib/applog"
 	"sdme/lib/fault"
 	"sdme/lib/toolset"
 )
@@ -34,4 +35,13 @@ func main() {
 	}
 }
 
-func logf(format string, args ...any) { fmt.Fprintf(os.Stderr, "sdme-agent: "+format+"\n", args...) }
+// notices is the log that also gets the agent's own messages, if any does.
+var notices *applog.Writer
+
+func logf(format string, args ...any) {
+	line := fmt.Sprintf(format+"\n", args...)
+	fmt.Fprint(os.Stderr, "sdme-agent: ", line)
+	if notices != nil {
+		notices.Add(applog.Notice, []byte(line))
+	}
+}

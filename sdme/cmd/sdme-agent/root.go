@@ -6,6 +6,7 @@ import (
 	"os"
 	"runtime"
 	"slices"
+	"strings"
 
 	"golang.org/x/sys/unix"
 
@@ -141,7 +142,7 @@ func (r *appRoot) writeHelper(path string, generate func(elfgen.Arch) ([]byte, e
 // mountSharedFiles gives the app the container's resolv.conf, hosts and hostname.
 func (r *appRoot) mountSharedFiles(a *app.App) error {
 	for _, file := range app.SharedFiles {
-		if _, err := os.Stat(file); err != nil || r.isMountPoint(file) {
+		if _, err := os.Stat(file); err != nil || r.IsMountPoint(file) {
 			continue
 		}
 		source := file
@@ -167,7 +168,11 @@ func (r *appRoot) mountVolumes(a *app.App) (err error) {
 	byTarget := func(a, b app.Mount) int { return cmp.Compare(a.Target, b.Target) }
 	for _, m := range slices.SortedStableFunc(slices.Values(a.Mounts), byTarget) {
 		if m.Source == "" {
-			err = r.mountNew("tmpfs", m.Target, unix.MS_NOSUID|unix.MS_NODEV, "mode=1777")
+			flags, options := uintptr(unix.MS_NOSUID|unix.MS_NODEV), strings.ReplaceAll(m.Options, ",noexec", "")
+			if options != m.Options {
+				flags |= unix.MS_NOEXEC
+			}
+			err = r.mountNew("tmpfs", m.Target, flags, cmp.Or(options, "mode=1777"))
 		} else {
 			err = r.bind(m)
 		}
@@ -176,18 +181,6 @@ func (r *appRoot) mountVolumes(a *app.App) (err error) {
 		}
 	}
 	return nil
-}
-
-// isMountPoint reports whether something is mounted on a path, such as a bind of the user's.
-func (r *appRoot) isMountPoint(name string) bool {
-	file, err := r.Open(name, unix.O_PATH)
-	if err != nil {
-		return false
-	}
-	defer file.Close()
-	var st unix.Statx_t
-	return unix.Statx(int(file.Fd()), "", unix.AT_EMPTY_PATH, 0, &st) == nil &&
-		st.Attributes&unix.STATX_ATTR_MOUNT_ROOT != 0
 }
 
 // withMountPoint creates a mount point if it is missing, opens it, and passes it to attach.

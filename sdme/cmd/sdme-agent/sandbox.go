@@ -1,15 +1,14 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"os/exec"
 	"slices"
 	"strconv"
 	"strings"
-	"sync"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -28,27 +27,38 @@ type sandbox struct {
 	ended chan struct{}
 	code  int
 
-	isolate  *exec.Cmd
-	root     *tree.Root
-	joined   bool
-	jobs     chan func()
-	relaying sync.WaitGroup
+	isolate *exec.Cmd
+	root    *tree.Root
+	joined  bool
+	jobs    chan func()
+	console *console
+	// closed is closed when the thread is no longer needed.
+	closed chan struct{}
 }
 
 // inside runs a job on the sandbox's thread.
 func (s *sandbox) inside(job func() error) error {
 	done := make(chan error)
-	s.jobs <- func() { done <- job() }
-	return <-done
+	select {
+	case s.jobs <- func() { done <- job() }:
+		return <-done
+	case <-s.closed:
+		return errors.New("the app has ended")
+	}
 }
 
-func start(a *app.App) (s *sandbox, err error) {
-	s = &sandbox{App: a, ended: make(chan struct{}), jobs: make(chan func())}
-	go mount.OnOwnThread(func() error { //nolint:errcheck // it lasts as long as the agent
-		for job := range s.jobs {
-			job()
+func start(a *app.App, streams *console) (*sandbox, error) {
+	s := &sandbox{App: a, console: streams, ended: make(chan struct{}), closed: make(chan struct{}),
+		jobs: make(chan func())}
+	go mount.OnOwnThread(func() error { //nolint:errcheck // it never fails
+		for {
+			select {
+			case job := <-s.jobs:
+				job()
+			case <-s.closed:
+				return nil
+			}
 		}
-		return nil
 	})
 	if err := s.inside(s.setUpRoot); err != nil {
 		return nil, fmt.Errorf("cannot make its sandbox: %w", err)
@@ -103,7 +113,7 @@ func (s *sandbox) launch(p *app.Process) error {
 		return spelled
 	}
 	extraCaps := s.extraCaps()
-	s.isolate = &exec.Cmd{Path: isolatePath, Env: p.Env, Stdin: os.Stdin, Stdout: os.Stdout, Stderr: os.Stderr,
+	s.isolate = &exec.Cmd{Path: isolatePath, Env: p.Env,
 		SysProcAttr: &syscall.SysProcAttr{Setsid: true}}
 	s.isolate.Args = append([]string{"sdme-isolate", strconv.Itoa(p.UID), strconv.Itoa(p.GID), list(p.Groups),
 		list(extraCaps), s.attribute(), p.Dir, p.Program}, p.Argv...)
@@ -111,17 +121,14 @@ func (s *sandbox) launch(p *app.Process) error {
 		others, _ := app.Lookup(p.Env, "LD_PRELOAD")
 		s.isolate.Env = app.Merge(p.Env, []string{strings.TrimSpace("LD_PRELOAD=" + shimPath + " " + others)})
 	}
-	for _, stream := range []*io.Writer{&s.isolate.Stdout, &s.isolate.Stderr} {
-		if s.Journal {
-			break
-		}
-		pipe, err := s.relay(*stream)
-		if err != nil {
-			return err
-		}
-		defer pipe.Close()
-		*stream = pipe
+	files, err := s.console.open(s.App, s.root, p.UID)
+	for _, f := range files {
+		defer f.Close()
 	}
+	if err != nil {
+		return err
+	}
+	s.isolate.Stdin, s.isolate.Stdout, s.isolate.Stderr = files[0], files[1], files[2]
 	// This pipe is closed when the app's own program is executed.
 	running, theirs, err := os.Pipe()
 	if err != nil {
@@ -139,25 +146,12 @@ func (s *sandbox) launch(p *app.Process) error {
 	return nil
 }
 
-// relay returns a pipe that any user can open again, as /dev/stdout, and that leads to the journal.
-func (s *sandbox) relay(to io.Writer) (*os.File, error) {
-	from, pipe, err := os.Pipe()
-	if err != nil {
-		return nil, err
-	}
-	s.relaying.Go(func() {
-		// If journald is gone, the app must not be held up or killed for it.
-		if _, err := io.Copy(struct{ io.Writer }{to}, struct{ io.Reader }{from}); err != nil {
-			_, _ = io.Copy(io.Discard, from)
-		}
-	})
-	return pipe, pipe.Chmod(0o666)
-}
-
-// drain passes on the last of the app's output.
-func (s *sandbox) drain() {
+// close ends the app, passes on the last of its output, and releases its namespaces.
+func (s *sandbox) close() {
 	s.signal(unix.SIGKILL)
-	s.relaying.Wait()
+	s.console.drain()
+	close(s.closed)
+	s.root.Close()
 }
 
 // follow moves the thread into the app's namespaces, and drops the capabilities that the app does not
@@ -217,18 +211,46 @@ func (s *sandbox) signal(signal os.Signal) {
 // ignores reports whether the kernel would discard a signal, as it does when a PID 1 neither handles
 // nor blocks it.
 func (s *sandbox) ignores(signal unix.Signal) bool {
-	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", s.first()))
-	for line := range strings.Lines(string(status)) {
-		if key, value, _ := strings.Cut(line, ":"); key == "SigBlk" || key == "SigCgt" {
-			if mask, _ := strconv.ParseUint(strings.TrimSpace(value), 16, 64); mask&(1<<(signal-1)) != 0 {
-				return false
-			}
-		}
+	if s.hasIn("SigBlk", signal) || s.hasIn("SigCgt", signal) {
+		return false
 	}
 	// An init such as tini unblocks its signals while it waits for them, so an app that has children
 	// is assumed to handle the signal.
 	children, err := os.ReadFile(fmt.Sprintf("/proc/%d/task/%[1]d/children", s.first()))
 	return err == nil && len(children) == 0
+}
+
+// hasIn reports whether a signal is in one of the masks in the status file of the app's PID 1.
+func (s *sandbox) hasIn(field string, signal unix.Signal) bool {
+	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", s.first()))
+	for line := range strings.Lines(string(status)) {
+		if value, found := strings.CutPrefix(line, field+":"); found {
+			mask, _ := strconv.ParseUint(strings.TrimSpace(value), 16, 64)
+			return mask&(1<<(signal-1)) != 0
+		}
+	}
+	return false
+}
+
+// execUntil runs a command that is killed if ctx ends first, and fails unless that succeeds.
+func (s *sandbox) execUntil(ctx context.Context, argv []string, files [3]*os.File) error {
+	signals := make(chan unix.Signal)
+	defer context.AfterFunc(ctx, func() { close(signals) })()
+	code, err := s.exec(&app.Call{Request: app.Request{Argv: argv}, Files: files, Signals: signals})
+	if err == nil && code != 0 {
+		return fmt.Errorf("exit code %d", code)
+	}
+	return err
+}
+
+// execQuietly is like execUntil, with no input or output.
+func (s *sandbox) execQuietly(ctx context.Context, argv []string) error {
+	null, err := os.OpenFile(os.DevNull, os.O_RDWR, 0)
+	if err != nil {
+		return err
+	}
+	defer null.Close()
+	return s.execUntil(ctx, argv, [3]*os.File{null, null, null})
 }
 
 // exec runs a command in the sandbox.

@@ -7,6 +7,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"os/exec"
 	"os/signal"
@@ -17,6 +18,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"sdme/lib/app"
+	"sdme/lib/applog"
 	"sdme/lib/fault"
 	"sdme/lib/network"
 	"sdme/lib/tree"
@@ -36,20 +38,39 @@ type agent struct {
 	status    app.Status
 	container *tree.Root
 	box       *sandbox
+	console   *console
+
+	// These are for the app of sdme run. onStart is called once it runs. killedBy is the signal that
+	// it was killed in place of.
+	onStart    func()
+	fromClient chan unix.Signal
+	killedBy   unix.Signal
 }
 
 // supervise runs an app to its end, and returns the unit's exit code.
 func supervise(name string) int {
-	ctx, stop := signal.NotifyContext(context.Background(), unix.SIGTERM)
+	ctx, stop := signal.NotifyContext(context.Background(), unix.SIGTERM, app.PowerOff)
 	defer stop()
-	a := &agent{}
+	a := &agent{onStart: func() {}, fromClient: make(chan unix.Signal, 64), console: &console{
+		log:  applog.NewWriter(applog.Path(name), applog.FileSize),
+		gone: make(chan struct{}), interrupts: make(chan struct{}, 1),
+	}}
 	var err error
 	if a.App, err = app.Read(name); err == nil {
 		a.container, err = tree.OpenRoot("/")
 	}
+	if err == nil && a.Main != nil {
+		if err = a.superviseMain(ctx); err == nil {
+			return 0
+		}
+	}
 	if err != nil {
 		logf("%v", err)
 		return fault.OwnFailure
+	}
+	if a.console.copies = [2]io.Writer{os.Stdout, os.Stderr}; !a.Journal {
+		notices = a.console.log
+		_ = os.MkdirAll(applog.Dir, 0o700) // which tells logs that this agent keeps a log, even an empty one
 	}
 	if a.status = app.ReadStatus(a.container, name); a.status.Running { // the last agent was killed
 		a.status.Running, a.status.Ready, a.status.Endings = false, false, a.status.Endings+1
@@ -140,10 +161,10 @@ func (a *agent) run(ctx context.Context) (err error) {
 			go listener.Forward(func(fn func() error) error { return fn() })
 		}
 	}
-	if a.box, err = start(a.App); err != nil {
+	if a.box, err = start(a.App, a.console); err != nil {
 		return err
 	}
-	defer a.box.drain()
+	defer a.box.close()
 	hangUp, err := serve(app.Socket(a.Name), a.box.exec)
 	if err != nil {
 		return err
@@ -151,6 +172,7 @@ func (a *agent) run(ctx context.Context) (err error) {
 	defer hangUp(time.Second)
 	a.status.Running = true
 	a.report()
+	a.onStart()
 	if err := a.hook(ctx, a.PostStart); err != nil && ctx.Err() == nil {
 		a.stop(a.Grace)
 		return fmt.Errorf("its postStart hook failed: %w", err)
@@ -165,8 +187,10 @@ func (a *agent) watch(ctx context.Context) error {
 	events, settled := a.probe(probing), time.After(settle)
 	passed := make(chan os.Signal, 8)
 	signal.Notify(passed, unix.SIGHUP, unix.SIGINT, unix.SIGQUIT, unix.SIGUSR1, unix.SIGUSR2, unix.SIGWINCH)
+	defer signal.Stop(passed)
 	up := func() {
-		a.status.Started, a.status.Problem, a.status.Ready = true, "", a.status.Ready || a.Readiness == nil
+		a.status.Started, a.status.Problem, a.status.Ready = true, "", a.status.Ready || a.Readiness == nil &&
+			!a.HasHealthcheck()
 	}
 	for ; ; a.report() {
 		select {
@@ -179,6 +203,10 @@ func (a *agent) watch(ctx context.Context) error {
 			return nil
 		case s := <-passed:
 			a.box.signal(s)
+		case s := <-a.fromClient:
+			a.pass(s)
+		case <-a.console.interrupts:
+			a.killIfIgnored(unix.SIGINT)
 		case <-settled:
 			if a.Startup == nil && a.Role != app.Init {
 				up()
@@ -188,7 +216,11 @@ func (a *agent) watch(ctx context.Context) error {
 			case app.ProbeStarted:
 				up()
 			case app.ProbeReady, app.ProbeNotReady:
-				a.status.Ready = event == app.ProbeReady
+				if ready := event == app.ProbeReady; a.status.Ready == ready && a.status.Unhealthy != ready &&
+					a.Main != nil {
+					continue
+				}
+				a.status.Ready, a.status.Unhealthy = event == app.ProbeReady, event == app.ProbeNotReady
 				logf("%s", strings.TrimSuffix(event+": "+reason, ": "))
 			case app.ProbeFailed:
 				cancel()
@@ -209,6 +241,9 @@ func (a *agent) watch(ctx context.Context) error {
 // probe starts sdme-probe if the app has probes, and returns its reports.
 func (a *agent) probe(ctx context.Context) <-chan string {
 	events := make(chan string)
+	if a.HasHealthcheck() {
+		go a.checkHealth(ctx, a.box, events)
+	}
 	if !a.HasProbes() {
 		return events
 	}
@@ -254,14 +289,7 @@ func (a *agent) hook(ctx context.Context, action *app.Action) error {
 		}
 		return nil
 	}
-	signals := make(chan unix.Signal)
-	defer context.AfterFunc(ctx, func() { close(signals) })()
-	code, err := a.box.exec(&app.Call{Request: app.Request{Argv: action.Exec},
-		Files: [3]*os.File{os.Stdin, os.Stdout, os.Stderr}, Signals: signals})
-	if err == nil && code != 0 {
-		return fmt.Errorf("exit code %d", code)
-	}
-	return err
+	return a.box.execUntil(ctx, action.Exec, [3]*os.File{os.Stdin, os.Stdout, os.Stderr})
 }
 
 // stop ends the app as Kubernetes does: the hook, the signal, and SIGKILL when the time is up.

@@ -28,7 +28,9 @@ func main() {
 		Usage: "SRC DST [-f]", MinArgs: 2, MaxArgs: 2,
 		About: `
 Each side is a host path, NAME:/path in a running or stopped container, or
-fs:NAME:/path in a root filesystem.
+fs:NAME:/path in a root filesystem. In a container, a path means what it means
+there, through binds and volumes. What is in memory, such as /tmp, can be copied
+only while it runs.
 
 It copies as cp -a does. If DST is a directory, the source is copied into it,
 and SRC/. means the content of SRC. Directories that already exist keep their
@@ -65,6 +67,9 @@ func (o *options) run(ctx context.Context, env *cli.Env, args []string) error {
 	if err != nil {
 		return err
 	}
+	if source.Mode&unix.S_IFMT == unix.S_IFREG && !to.OnHost() && to.Root.IsMountPoint(target) {
+		return overwrite(from, to, target)
+	}
 	var data unix.Stat_t
 	_ = unix.Stat(env.Config.Datadir, &data) // if it is missing, no directory matches it
 	walker := tree.Walker{Skip: func(_ string, st *unix.Stat_t) bool {
@@ -92,6 +97,15 @@ func (o *options) run(ctx context.Context, env *cli.Env, args []string) error {
 			return sink(e, content)
 		})
 	})
+}
+
+// overwrite writes into a file that is a mount point, and so cannot be replaced.
+func overwrite(from, to *place.Place, target string) error {
+	content, err := from.Root.ReadFile(from.Path, 1<<30)
+	if err != nil {
+		return err
+	}
+	return to.IDs.AsRoot(func() error { return to.Root.Overwrite(target, content) })
 }
 
 // destination is the path that the source becomes, by the rules of cp.

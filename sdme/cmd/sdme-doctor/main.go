@@ -49,7 +49,7 @@ would not work.`,
 		Run: func(ctx context.Context, env *cli.Env, _ []string) (err error) {
 			e := &exam{Env: env}
 			for _, check := range []func(context.Context){e.config, e.systemd, e.cgroups, e.storage, e.network,
-				e.securityModules, e.programs, e.tools, e.leftovers} {
+				e.securityModules, e.programs, e.tools, e.units, e.leftovers} {
 				check(ctx)
 			}
 			if asJSON || pretty {

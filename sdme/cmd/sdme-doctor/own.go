@@ -3,11 +3,14 @@ package main
 import (
 	"context"
 	"fmt"
+	"os"
+	"path/filepath"
+	"regexp"
 	"slices"
+	"strings"
 	"sync"
 
 	"sdme/lib/datadir"
-
 	"sdme/lib/text"
 	"sdme/lib/toolset"
 	"sdme/lib/txn"
@@ -42,6 +45,35 @@ func (e *exam) tools(ctx context.Context) {
 			"this is %s, but %s", toolset.Version, text.And(others))
 	default:
 		e.report("tools", ok, "", "%d of version %s", len(verbs), toolset.Version)
+	}
+}
+
+// program matches the path that an Exec line of a unit runs.
+var program = regexp.MustCompile(`(?m)^Exec\w+=(?:"[+-]?([^"]+)"|[+-]?(\S+))`)
+
+// units finds the containers and pods whose units run a tool from where it no longer is.
+func (e *exam) units(context.Context) {
+	if e.Host.Embedded { // which starts nothing without a verb, and each verb writes the units again
+		return
+	}
+	for _, kind := range []struct{ before, after, fix string }{
+		{"sdme@", ".service.d/nspawn.conf", "its next start repairs that: sdme restart %s"},
+		{"sdme-pod@", ".service", "the next start of a container in the pod %s repairs that"},
+	} {
+		files, _ := filepath.Glob(filepath.Join(e.Host.UnitDir(), kind.before+"?*"+kind.after)) // the pattern is valid
+		for _, file := range files {
+			content, _ := os.ReadFile(file) // it may just have been removed
+			name := strings.TrimSuffix(strings.TrimPrefix(file, filepath.Join(e.Host.UnitDir(), kind.before)),
+				kind.after)
+			for _, match := range program.FindAllStringSubmatch(string(content), -1) {
+				if path := strings.ReplaceAll(match[1]+match[2], "%%", "%"); !datadir.Exists(path) {
+					e.report("units", warn, fmt.Sprintf(kind.fix, name),
+						"the unit of %s runs %s, which has moved, so systemd alone cannot start it", name,
+						text.Printable(path))
+					break
+				}
+			}
+		}
 	}
 }
 

@@ -27,7 +27,7 @@ sudo sdme exec web --user www-data -w /var/www -- ls -l
 tar -c src | sudo sdme exec web tar -x -C /opt
 sudo sdme exec web --oci -- nginx -t
 sudo sdme exec web systemd-run sleep 600    # outlives the exec`,
-		Flags: opts.Register, Run: opts.run,
+		Flags: opts.RegisterForExec, Run: opts.run,
 	})
 }
 

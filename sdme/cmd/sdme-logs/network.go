@@ -14,7 +14,7 @@ import (
 
 func (o *options) listConnections(ctx context.Context, env *cli.Env, c *container.Container) error {
 	switch {
-	case o.host || o.oci.Given() || len(env.Rest) > 0:
+	case o.host || o.oci.Given() || len(env.Rest)+len(o.selection.journalArgs()) > 0:
 		return fault.Usagef("--network lists counts and not the journal, so it takes only --json and -q")
 	case c.Unreadable == nil && !c.HasGateway():
 		return fault.Errorf("%q has no gateway, so sdme does not see its traffic", c.Name).

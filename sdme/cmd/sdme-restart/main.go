@@ -16,11 +16,12 @@ type options struct {
 }
 
 func main() {
-	var opts options
+	opts := options{Stopping: launch.Stopping{Restarting: true}}
 	cli.Main(cli.Verb{
 		Name: "restart", Summary: "Stop containers and start them again",
 		Args:  "@state",
 		Usage: "NAME... | --all  [--term | --kill]", MaxArgs: cli.Many,
+		About:    "A container that could not start again, as when the source of a bind is gone,\nis left running.",
 		Examples: "sudo sdme restart web\nsudo sdme restart --all --kill",
 		Flags:    opts.register, Run: opts.run,
 	})

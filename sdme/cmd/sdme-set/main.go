@@ -1,4 +1,4 @@
-// Command sdme-set changes a container's limits.
+// Command sdme-set changes a container's settings.
 package main
 
 import (
@@ -15,22 +15,32 @@ import (
 type options struct {
 	limits spec.Limits
 	allow  []string
+	edits  edits
 }
 
 func main() {
 	var opts options
 	cli.Main(cli.Verb{
-		Name: "set", Summary: "Change a container's limits, also while it runs",
-		Args:  "@state",
-		Usage: "NAME [--memory SIZE] [--cpus N] [--cpu-weight W] [--disk SIZE]", MinArgs: 1, MaxArgs: 1,
+		Name: "set", Summary: "Change a container's limits, ports, binds and more",
+		Args: "@state",
+		Usage: "NAME [--memory SIZE] [--cpus N] [--cpu-weight W] [--disk SIZE]\n" +
+			"NAME [-p PORT] [-b BIND] [-e K=V] [--restart POLICY] [--allow WHAT] ...", MinArgs: 1, MaxArgs: 1,
 		About: `
-A limit that is not given is removed. The exception is --disk on its own, which
-only grows the disk of a container that was created with one. The command prints
-the limits that now apply.`,
-		Examples: "sudo sdme set web --memory 2G --cpus 1.5\nsudo sdme set web    # no limits",
+Limits, ports and --allow change at once, even while the container runs. For the
+rest, the command says if a restart is needed. It prints what now applies.
+
+With any limit but --disk, or with no flag at all, the limits that are not given
+are removed. --disk only grows the disk of a container that has one.`,
+		Examples: `
+sudo sdme set web --memory 2G --cpus 1.5
+sudo sdme set web   # no limits
+sudo sdme set web -p 8443:443 --unpublish 8080
+sudo sdme set web -b /srv/www:/var/www:ro -e MODE=live`,
 		Flags: func(f *cli.Flags) {
-			launch.RegisterLimits(f, &opts.limits)
+			opts.edits.register(f)
 			launch.RegisterAllow(f, &opts.allow)
+			f.Group("Limits")
+			launch.RegisterLimits(f, &opts.limits)
 		}, Run: opts.run,
 	})
 }
@@ -44,9 +54,15 @@ func (o *options) run(ctx context.Context, env *cli.Env, args []string) error {
 		if err := c.SetAllowed(ctx, o.allow); err != nil {
 			return err
 		}
-		if fmt.Println("allow:", strings.Join(c.Allow, ",")); o.limits == (spec.Limits{}) {
-			return nil
+		fmt.Println("allow:", strings.Join(c.Allow, ","))
+	}
+	if o.edits.given() {
+		if err := o.edits.apply(ctx, env, c); err != nil {
+			return err
 		}
+	}
+	if (len(o.allow) > 0 || o.edits.given()) && o.limits == (spec.Limits{}) {
+		return nil
 	}
 	if o.limits.Disk != 0 {
 		err = c.GrowDisk(ctx, o.limits.Disk)

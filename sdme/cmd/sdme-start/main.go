@@ -31,6 +31,7 @@ timeout, it is left running if its systemd answers, and is stopped otherwise.`,
 func (o *options) register(f *cli.Flags) {
 	f.Bool(&o.all, "a, all", "start every container")
 	launch.RegisterBoot(f, &o.boot)
+	f.Refuse("i, interactive, attach", "start it, and then use: sdme join NAME")
 }
 
 func (o *options) run(ctx context.Context, env *cli.Env, names []string) error {
@@ -39,6 +40,9 @@ func (o *options) run(ctx context.Context, env *cli.Env, names []string) error {
 		return err
 	}
 	return env.EachContainer(ctx, names, func(c *container.Container) error {
+		if err := c.SetStoppedByUser(ctx, false); err != nil {
+			return err
+		}
 		env.Progressf("starting %s", c.Name)
 		return c.Start(ctx, o.boot)
 	})

@@ -32,6 +32,7 @@ is not killed.`,
 func (o *options) register(f *cli.Flags) {
 	f.Bool(&o.all, "a, all", "stop every running container")
 	o.Register(f)
+	f.Refuse("t, time, timeout", "to end it at once, use --kill; the times are the settings stop_timeout_*")
 }
 
 func (o *options) run(ctx context.Context, env *cli.Env, names []string) error {

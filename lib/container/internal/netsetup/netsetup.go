@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"slices"
 	"time"
 
 	"sdme/lib/config"
@@ -33,9 +34,8 @@ type Network struct {
 
 // Prepare starts what the container's network depends on, and reports what would make the unit fail.
 func (c Network) Prepare(ctx context.Context, bus *systemd.Conn) error {
-	if _, err := net.InterfaceByName(c.Bridge); c.Bridge != "" && err != nil {
-		return fault.Errorf("the host has no bridge %s", c.Bridge).
-			Hint("make it, or let sdme see to a network with --network-zone")
+	if err := c.checkBridge(); err != nil {
+		return err
 	}
 	if len(c.Ports) > 0 {
 		if err := errors.Join(bus.StopAndWait(ctx, nspawn.PortsUnit(c.Spec)),
@@ -66,6 +66,54 @@ func (c Network) Prepare(ctx context.Context, bus *systemd.Conn) error {
 		c.Notes.Warnf("%s", problem)
 	}
 	return c.Host.NeedNetworkd(ctx)
+}
+
+func (c Network) checkBridge() error {
+	if c.Bridge == "" {
+		return nil
+	}
+	if _, err := net.InterfaceByName(c.Bridge); err != nil {
+		return fault.Errorf("the host has no bridge %s", c.Bridge).
+			Hint("make it, or let sdme see to a network with --network-zone")
+	}
+	return nil
+}
+
+// CheckRestartable finds what would make Prepare fail once the container has stopped.
+func (c Network) CheckRestartable(ctx context.Context, socket string) error {
+	if err := c.checkBridge(); err != nil {
+		return err
+	}
+	for _, name := range c.PodNames() {
+		if _, err := (pod.Store{Config: c.Config, Host: c.Host}).Get(name); err != nil {
+			return err
+		}
+	}
+	if len(c.Ports) == 0 {
+		return nil
+	}
+	bus, err := c.Host.Bus(ctx)
+	if err != nil {
+		return err
+	}
+	unit, err := bus.Unit(ctx, nspawn.PortsUnit(c.Spec))
+	if err != nil {
+		return err
+	}
+	held, err := AskForwarder(socket, List)
+	if err != nil && !unit.Down() {
+		held = c.Ports // the forwarder of release 0.1.0 takes no requests, and its ports never change
+	}
+	for _, port := range c.Ports {
+		if !slices.ContainsFunc(held, port.Clashes) {
+			listener, err := network.Listen(port)
+			if err != nil {
+				return err
+			}
+			listener.Close()
+		}
+	}
+	return nil
 }
 
 // Connect sets up what nspawn's veth needs. The unit calls it, because no verb has run Prepare when

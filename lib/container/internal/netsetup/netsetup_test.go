@@ -22,7 +22,7 @@ func TestATakenPortFailsBeforeTheUnitIsReady(t *testing.T) {
 	port, err := network.ParsePort(taken.Addr().String() + ":80")
 	testkit.Must(t, err)
 	n := Network{Spec: &spec.Spec{Name: "box", Network: spec.Network{Ports: []network.Port{port}}}}
-	testkit.Contains(t, n.ForwardPorts(t.Context(), func() error {
+	testkit.Contains(t, n.ForwardPorts(t.Context(), t.TempDir()+"/socket", nil, func() error {
 		return errors.New("it reported ready")
 	}), "is taken")
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 
 	"sdme/lib/app"
@@ -22,6 +23,9 @@ var idleUnits = []string{
 	"sys-kernel-config.mount", "sys-kernel-debug.mount", "sys-kernel-tracing.mount", "systemd-modules-load.service",
 }
 
+// DevicesDir is the directory, in a container's own, with the copies of its devices.
+const DevicesDir = "devices"
+
 func command(s *spec.Spec, at Site) []string {
 	argv := []string{
 		at.Nspawn, "--quiet", "--keep-unit", "--boot", "--notify-ready=yes", "--kill-signal=SIGRTMIN+4",
@@ -30,10 +34,17 @@ func command(s *spec.Spec, at Site) []string {
 		// At its usual limit on mount events, systemd stalls for half of the boot.
 		"--setenv=SYSTEMD_DEFAULT_MOUNT_RATE_LIMIT_BURST=1000",
 	}
+	if s.NoBoot {
+		argv = append(slices.DeleteFunc(argv, func(flag string) bool { return flag == "--boot" }),
+			"--rlimit=RLIMIT_NOFILE=1048576")
+	}
+	if s.Hostname != "" {
+		argv = append(argv, "--hostname="+s.Hostname)
+	}
 	if s.MachineID != "" {
 		argv = append(argv, "--uuid="+s.MachineID)
 	}
-	if s.IsClone() {
+	if s.IsClone() || s.NoBoot {
 		argv = append(argv, "--timezone=off")
 	}
 	argv = slices.Concat(argv, networkFlags(s), securityFlags(s),
@@ -53,8 +64,17 @@ func command(s *spec.Spec, at Site) []string {
 		bind.Host = at.Inside(bind.Host)
 		argv = append(argv, flag+bind.Paths()+options)
 	}
+	for i, device := range s.Devices {
+		device.Host = filepath.Join(filepath.Dir(at.Merged), DevicesDir, strconv.Itoa(i))
+		argv = append(argv, "--bind="+device.Paths())
+	}
+	if s.NoBoot {
+		return append(argv, "--", app.Runtime+"/sdme-agent", "app", s.MainApp())
+	}
 	for _, variable := range s.Env {
-		argv = append(argv, "--setenv="+variable)
+		if !s.Run {
+			argv = append(argv, "--setenv="+variable)
+		}
 	}
 	masked := slices.Clone(idleUnits)
 	if s.KeepTmp {
@@ -129,6 +149,9 @@ func securityFlags(s *spec.Spec) (flags []string) {
 // runtimeFlags returns the flags that bind the runtime directory dir into the container. Its files
 // already have the container's IDs.
 func runtimeFlags(s *spec.Spec, dir string) (flags []string) {
+	if s.NoBoot {
+		return []string{"--bind-ro=" + spec.Bind{Host: dir, Container: app.Runtime}.Paths()}
+	}
 	binds := []spec.Bind{{Host: dir + "/generators", Container: "/run/systemd/system-generators"}}
 	if len(s.AppNames()) > 0 {
 		binds = append(binds, spec.Bind{Host: dir, Container: app.Runtime}, spec.Bind{

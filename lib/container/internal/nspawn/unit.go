@@ -4,9 +4,11 @@ package nspawn
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
+	"sdme/lib/app"
 	"sdme/lib/pod"
 	"sdme/lib/spec"
 	"sdme/lib/unitfile"
@@ -29,6 +31,8 @@ type Site struct {
 	Binds   []spec.Bind
 	Shifted map[string]bool
 	Devices []string
+	// DeviceRules are the values of DeviceAllow= for the Spec's Devices.
+	DeviceRules []string
 	// Loops says that a layer is in a file, and so needs a loop device.
 	Loops bool
 }
@@ -116,6 +120,9 @@ func DropIn(s *spec.Spec, at Site) string {
 	for _, device := range at.Devices {
 		f.Set("DeviceAllow", device+" rw")
 	}
+	for _, rule := range at.DeviceRules {
+		f.Set("DeviceAllow", rule)
+	}
 	if at.Loops {
 		f.Set("DeviceAllow", "/dev/char/10:237 rwm") // loop-control
 		f.Set("DeviceAllow", "block-loop rwm")
@@ -142,6 +149,9 @@ func networkUnits(s *spec.Spec) (units []string) {
 // as ptrace.
 func denyGroups(s *spec.Spec, f *unitfile.File) {
 	var denied, allowed []string
+	if s.NoBoot { // the app has no unit of its own to deny them
+		denied = slices.Clone(app.DeniedCalls)
+	}
 	for _, filter := range s.SyscallFilter {
 		if strings.HasPrefix(filter, "~@") {
 			denied = append(denied, filter[1:])

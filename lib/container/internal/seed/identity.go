@@ -39,7 +39,7 @@ func RemoveIdentity(overlays layer.Stack, written netfiles.Record, view *tree.Ro
 			edits[at(path)] = tree.Edit{Entry: e, Content: read(base, path)}
 		}
 	}
-	if string(read(view, "/etc/hostname")) == c.Name+"\n" {
+	if string(read(view, "/etc/hostname")) == c.OwnHostname()+"\n" {
 		restore("/etc/hostname")
 	}
 	if written.MayReplaceResolvConf(read(view, "/etc/resolv.conf")) {
@@ -47,7 +47,7 @@ func RemoveIdentity(overlays layer.Stack, written netfiles.Record, view *tree.Ro
 	}
 	if hosts := string(read(view,
 		"/etc/hosts")); netfiles.OwnHosts(hosts) == netfiles.OwnHosts(netfiles.Hosts(string(read(base, "/etc/hosts")),
-		c.Name)) && !c.IsClone() {
+		c.OwnNames())) && !c.IsClone() {
 		restore("/etc/hosts")
 	} else if netfiles.OwnHosts(hosts) != hosts {
 		edits[at("/etc/hosts")] = tree.FileEdit(netfiles.OwnHosts(hosts), 0o644)
@@ -56,6 +56,9 @@ func RemoveIdentity(overlays layer.Stack, written netfiles.Record, view *tree.Ro
 		if target, _ := view.Readlink(filepath.Join(unitDir, unit)); target == os.DevNull {
 			restore(filepath.Join(unitDir, unit))
 		}
+	}
+	if c.Try {
+		edits[at(sudoRule)] = tree.Edit{}
 	}
 	// An empty file makes systemd generate a new ID. A missing one would also start first-boot setup.
 	edits[at("/etc/machine-id")] = tree.FileEdit("", 0o444)
@@ -81,13 +84,14 @@ func RemoveIdentity(overlays layer.Stack, written netfiles.Record, view *tree.Ro
 func ChangeIdentity(layers []layer.Layer, from, to *spec.Spec) error {
 	edits := map[string]func(string) string{
 		"/etc/hostname": func(old string) string {
-			if old == from.Name+"\n" {
-				return to.Name + "\n"
+			if old == from.OwnHostname()+"\n" {
+				return to.OwnHostname() + "\n"
 			}
 			return old
 		},
 		"/etc/hosts": func(old string) string {
-			return strings.ReplaceAll(old, "\t"+from.Name+netfiles.HostsMark, "\t"+to.Name+netfiles.HostsMark)
+			return strings.ReplaceAll(old, "\t"+from.OwnNames()+netfiles.HostsMark,
+				"\t"+to.OwnNames()+netfiles.HostsMark)
 		},
 	}
 	if from.MachineID != to.MachineID {

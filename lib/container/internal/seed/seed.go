@@ -48,7 +48,13 @@ func Write(overlays layer.Stack, dir string, hidden private.Set) ([]string, erro
 			s.symlink(os.DevNull, filepath.Join(unitDir, unit))
 		}
 	}
-	s.write("/etc/hostname", c.Name+"\n", 0o644)
+	if c.NoBoot {
+		s.dir("/usr") // nspawn refuses a tree without it
+	}
+	if c.Sudoer != 0 {
+		s.allowSudo(c.Sudoer, slices.Contains(hidden.Files, sudoers))
+	}
+	s.write("/etc/hostname", c.OwnHostname()+"\n", 0o644)
 	s.write("/etc/machine-id", c.MachineID+"\n", 0o444)
 	if _, err := s.base.Lstat("/var/lib/dbus/machine-id"); err == nil {
 		s.symlink("/etc/machine-id", "/var/lib/dbus/machine-id")
@@ -61,6 +67,23 @@ func Write(overlays layer.Stack, dir string, hidden private.Set) ([]string, erro
 	return s.written, s.err
 }
 
+const (
+	sudoers = "/etc/sudoers"
+	// sudoRule has a name that sorts last, because the last rule that matches wins.
+	sudoRule = "/etc/sudoers.d/zzz-sdme-try"
+)
+
+// allowSudo lets a user run sudo without a password. If the host's own rules are hidden, these are
+// the only ones.
+func (s *seeder) allowSudo(uid int, alone bool) {
+	rules := fmt.Sprintf("Defaults:#%d !authenticate\n#%[1]d ALL=(ALL:ALL) NOPASSWD: ALL\n", uid)
+	if alone {
+		s.write(sudoers, "Defaults secure_path=\""+app.DefaultPath+"\"\nroot ALL=(ALL:ALL) ALL\n"+rules, 0o440)
+	} else if s.base.IsDir(filepath.Dir(sudoRule)) {
+		s.write(sudoRule, rules, 0o440)
+	}
+}
+
 // hosts returns the container's /etc/hosts. A gateway knows a connection's name only if it has resolved
 // that itself, so the host's entries are left to it. A try keeps those whose address it may reach anyway.
 func (s *seeder) hosts(c *spec.Spec, hidden private.Set) string {
@@ -68,7 +91,7 @@ func (s *seeder) hosts(c *spec.Spec, hidden private.Set) string {
 	if slices.Contains(hidden.Files, "/etc/hosts") {
 		base = ""
 	}
-	hosts := netfiles.Hosts(base, c.Name, c.Workload.Hosts...)
+	hosts := netfiles.Hosts(base, c.OwnNames(), c.Workload.Hosts...)
 	if !c.HasGateway() || !c.IsClone() {
 		return hosts
 	}

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"sdme/lib/config"
+	"sdme/lib/container/internal/devices"
 	"sdme/lib/container/internal/nspawn"
 	"sdme/lib/datadir"
 	"sdme/lib/fault"
@@ -59,6 +60,7 @@ func (c Installer) Install(binds []spec.Bind, loops bool) (err error) {
 	at.Mounter = h.Inside(at.Mounter)
 	at.Binds, at.Shifted = binds, map[string]bool{}
 	at.Loops = loops
+	at.DeviceRules, _ = devices.Allowed(c.Devices) // start reports a missing device
 	for _, bind := range at.Binds {
 		var st unix.Stat_t
 		if unix.Stat(bind.Host, &st) != nil {

@@ -13,6 +13,7 @@ import (
 	"sdme/lib/app"
 	"sdme/lib/datadir"
 	"sdme/lib/layer"
+	"sdme/lib/name"
 	"sdme/lib/spec"
 	"sdme/lib/tree"
 	"sdme/lib/txn"
@@ -23,7 +24,7 @@ import (
 func Binds(ctx context.Context, overlays layer.Stack) ([]spec.Bind, error) {
 	c := *overlays.Spec
 	c.Binds = slices.Clone(c.Binds)
-	if c.App == "" {
+	if c.App == "" && !c.Run {
 		return c.Binds, nil
 	}
 	image, err := tree.OpenRoot(overlays.Apps("")[0].Lower)
@@ -31,6 +32,9 @@ func Binds(ctx context.Context, overlays layer.Stack) ([]spec.Bind, error) {
 		return nil, err
 	}
 	defer image.Close()
+	if c.Run {
+		return bindsOfMainApp(ctx, &c, overlays.Data, image)
+	}
 	// The image's symlinks are resolved here, because nspawn would follow them from the container's
 	// root and not the app's.
 	inContainer := func(path string) string {
@@ -52,9 +56,36 @@ func Binds(ctx context.Context, overlays layer.Stack) ([]spec.Bind, error) {
 			continue
 		}
 		if c.Binds = append(c.Binds, bind); !datadir.Exists(bind.Host) {
-			if err := create(ctx, bind.Host, image, strings.TrimPrefix(bind.Container, app.Root(c.App))); err != nil {
+			if err := create(ctx, bind.Host, filepath.Dir(bind.Host), image, strings.TrimPrefix(bind.Container,
+				app.Root(c.App))); err != nil {
 				return nil, err
 			}
+		}
+	}
+	return c.Binds, nil
+}
+
+// bindsOfMainApp also creates the named volumes that are missing. As in Docker, the volumes that the
+// image declares are new for each container, even if it has the name of an earlier one.
+func bindsOfMainApp(ctx context.Context, c *spec.Spec, data datadir.Dir, image *tree.Root) ([]spec.Bind, error) {
+	a, unique := c.Workload.Apps[0], name.Random()
+	for _, path := range a.Volumes {
+		covered := slices.ContainsFunc(c.Binds, func(b spec.Bind) bool { return b.Container == path }) ||
+			slices.ContainsFunc(a.Mounts, func(m app.Mount) bool { return m.Target == path })
+		if c.KeepVolumes && !covered {
+			c.Binds = append(c.Binds, spec.Bind{Host: filepath.Join(data.Volumes(c.Name), volumeName(path)+"."+unique),
+				Container: path})
+		}
+	}
+	for _, bind := range c.Binds {
+		if !tree.Within(bind.Host, data.Volumes("")) || datadir.Exists(bind.Host) {
+			continue
+		}
+		real, _ := image.Resolve(bind.Container) // a symlink loop fails later, at the mount
+		// Another container may have created the same volume meanwhile.
+		if err := create(ctx, bind.Host, data.Volumes("any"), image, cmp.Or(real, bind.Container)); err != nil &&
+			!datadir.Exists(bind.Host) {
+			return nil, err
 		}
 	}
 	return c.Binds, nil
@@ -69,8 +100,9 @@ func volumeName(path string) string {
 	return strings.Join(parts, "-")
 }
 
-func create(ctx context.Context, dir string, image *tree.Root, path string) error {
-	staged, err := txn.Begin(filepath.Dir(dir), "volume")
+// create fills dir with the image's content at path. It stages its work next to the path beside.
+func create(ctx context.Context, dir, beside string, image *tree.Root, path string) error {
+	staged, err := txn.Begin(beside, "volume")
 	if err != nil {
 		return err
 	}

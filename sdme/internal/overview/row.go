@@ -1,22 +1,27 @@
-package main
+// Package overview describes containers, for ps and inspect.
+package overview
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"slices"
+	"strconv"
 	"strings"
+	"time"
 
 	"sdme/lib/app"
 	"sdme/lib/cli"
 	"sdme/lib/container"
+	libnetwork "sdme/lib/network"
 	"sdme/lib/size"
 )
 
 const broken = "broken"
 
-// row is a container in the JSON output. Every field is always present.
-type row struct {
+// Row is a container in the JSON output. Every field is always present.
+type Row struct {
 	Name      string           `json:"name"`
 	Status    container.Status `json:"status"`
 	Health    string           `json:"health"`
@@ -32,8 +37,14 @@ type row struct {
 	Limits    limits           `json:"limits"`
 	Apps      []ociApp         `json:"oci_apps"`
 	Kube      *kube            `json:"kube"`
+	// Image is what the container was made from. It is empty for a clone of the host.
+	Image   string `json:"image"`
+	Created int64  `json:"created"`
+	// ExitCode is set for a container of sdme run whose app has ended.
+	ExitCode *int `json:"exit_code"`
 
-	apps []app.App
+	apps  []app.App
+	ports []libnetwork.Port
 	// gone says that it was removed while it was being looked at.
 	gone bool
 }
@@ -69,8 +80,8 @@ type kube struct {
 }
 
 // describe fills in what can be known without asking the container.
-func describe(ctx context.Context, env *cli.Env, c *container.Container, status container.Status) row {
-	r := row{
+func describe(ctx context.Context, env *cli.Env, c *container.Container, status container.Status) Row {
+	r := Row{
 		Name: c.Name, Status: status, Health: "ok", OS: c.OS().String(), Rootfs: c.Rootfs, Enabled: c.Enabled,
 		Userns: c.Userns,
 		Binds:  toText(c.Binds), Submounts: cli.NonNil(c.Submounts), Addresses: []string{}, Apps: []ociApp{},
@@ -81,10 +92,22 @@ func describe(ctx context.Context, env *cli.Env, c *container.Container, status 
 		},
 	}
 	r.Limits.Memory, r.Limits.CPUs, r.Limits.CPUWeight, r.Limits.Disk = c.Limits.Strings()
+	r.Created, r.ports = c.Created, c.Ports
+	if exit := c.LastExit(); exit != nil && !status.Up() {
+		r.ExitCode = &exit.Code
+	}
 	workload, err := c.LoadWorkload()
+	var images []string
 	for _, a := range workload.Apps {
+		if c.Run {
+			a = c.PlaceApp(a)
+		}
+		if c.Run || c.Kube {
+			images = append(images, a.Image)
+		}
 		r.Apps = append(r.Apps, ociApp{a.Name, a.PublicEnv(), cli.NonNil(a.Ports), cli.NonNil(a.Volumes)})
 	}
+	r.Image = cmp.Or(strings.Join(slices.Compact(images), ","), c.Rootfs)
 	if r.apps = workload.Apps; c.Kube {
 		r.Kube = &kube{c.KubeHash, c.HasProbes}
 	}
@@ -110,14 +133,43 @@ func toText[T fmt.Stringer](items []T) []string {
 	return words
 }
 
-func (r row) diskCell() string {
+// PortsCell lists the published ports.
+func (r Row) PortsCell() string { return strings.Join(libnetwork.SpellPorts(r.ports), ",") }
+
+// ExitCell is the exit code, if there is one.
+func (r Row) ExitCell() string {
+	if r.ExitCode == nil {
+		return ""
+	}
+	return strconv.Itoa(*r.ExitCode)
+}
+
+// AgeCell is the time since the container was created, in its largest unit.
+func (r Row) AgeCell() string {
+	age := max(time.Now().Unix()-r.Created, 0)
+	switch {
+	case r.Created == 0:
+		return ""
+	case age < 120:
+		return fmt.Sprint(age, "s")
+	case age < 2*3600:
+		return fmt.Sprint(age/60, "m")
+	case age < 48*3600:
+		return fmt.Sprint(age/3600, "h")
+	}
+	return fmt.Sprint(age/(24*3600), "d")
+}
+
+// DiskCell says how full a capped disk is.
+func (r Row) DiskCell() string {
 	if r.DiskUsed == nil {
 		return r.Limits.Disk
 	}
 	return size.Bytes(*r.DiskUsed).Human() + "/" + r.Limits.Disk
 }
 
-func (r row) kubeCell() string {
+// KubeCell lists the apps of a pod.
+func (r Row) KubeCell() string {
 	if r.Kube == nil {
 		return ""
 	}
@@ -130,6 +182,19 @@ func (r row) kubeCell() string {
 
 // appHealth returns the health of a container whose system is running, according to its apps.
 func appHealth(apps []app.App, statuses map[string]app.Status) string {
+	if status := statuses[apps[0].Name]; apps[0].Main != nil {
+		switch {
+		case !status.Running && status.Endings > 0:
+			return "degraded" // it is waiting to be restarted
+		case !apps[0].HasHealthcheck():
+			return "ok"
+		case status.Ready:
+			return "ready"
+		case status.Unhealthy:
+			return "not-ready"
+		}
+		return "starting"
+	}
 	if slices.ContainsFunc(apps, func(a app.App) bool { return a.Readiness != nil }) {
 		if slices.ContainsFunc(apps, func(a app.App) bool { return a.Role != app.Init && !statuses[a.Name].Ready }) {
 			return "not-ready"
