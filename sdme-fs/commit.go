@@ -42,7 +42,7 @@ the same base.`,
 			defer subject.Close()
 			meta := rootfs.Meta{
 				Source: "container " + subject.Container.Name, Platform: subject.Meta.Platform,
-				ImageConfig: subject.Meta.ImageConfig,
+				ImageConfig: subject.Meta.ImageConfig, Author: subject.Meta.Author, BaseImage: subject.Meta.BaseImage,
 			}
 			if err := subject.Commit(ctx, draft, meta); err != nil {
 				return err

@@ -5,6 +5,7 @@ package main
 import (
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 	"syscall"
 
@@ -39,9 +40,6 @@ func main() {
 			fail("unknown flag "+text.Printable(flag), "a verb's own flags come after it; see: sdme --help")
 		}
 		globals, args = append(globals, args[:words]...), args[words:]
-		if globals[len(globals)-1] == "-v" && words == 1 { // run has another -v
-			globals[len(globals)-1] = "--verbose"
-		}
 	}
 	if len(args) > 0 && args[0] == "help" {
 		globals, args = append(globals, "--help"), args[1:]
@@ -54,6 +52,9 @@ func main() {
 		}
 		fmt.Fprint(os.Stderr, overview())
 		os.Exit(fault.WrongUsage)
+	}
+	if at := slices.Index(globals, "-v"); at >= 0 && args[0] == "run" { // whose own -v is for volumes
+		globals[at] = "--verbose"
 	}
 	tool, ok := toolset.Find(args[0])
 	if !ok && toolset.Package(args[0]) != "" {

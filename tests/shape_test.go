@@ -70,7 +70,7 @@ var layers = strings.Fields(`
 	testkit fault text size name caps toolset allow account
 	guess unitfile tree applog mount terminal systemd distro network idmap qemu
 	lock txn state config release
-	datadir usage app host gateway pod spec layer netfiles changes
+	datadir stepcache usage app host gateway pod spec layer netfiles changes
 	pid1 freezer nspawn private seed runtimedir volume userns devices offline units cleanup netsetup appwait container
 	rootfs place session packages review
 	progress fetch gunzip archive image imagestore

@@ -134,6 +134,8 @@ type Wiring struct {
 	// OwnNetwork is false if the app is in the host's network. Linked says that the container will get
 	// an address by DHCP. InPod says that the app joins the network namespace in PodDir.
 	OwnNetwork, Linked, InPod bool
+	// NoNetwork gives the app a network of its own, with only a loopback.
+	NoNetwork bool `json:",omitempty"`
 	// Peers are host names that should resolve before the app starts.
 	Peers []string
 	// Relays lead from one port of the container to another.

@@ -35,6 +35,8 @@ type Request struct {
 	// Planned replaces the fields above for a command that runs in the container itself, and not in an
 	// app.
 	Planned *Process `json:",omitempty"`
+	// Step replaces them for an agent that runs the steps of a build.
+	Step *App `json:",omitempty"`
 }
 
 // Reply says how the command ended.

@@ -17,13 +17,18 @@ import (
 type Main struct {
 	// TTY gives the app a terminal. Interactive keeps its stdin open.
 	TTY, Interactive bool
-	Restart          RestartPolicy
+	// Steps makes the agent run no app of its own, but each Request.Step in a new sandbox.
+	Steps   bool `json:",omitempty"`
+	Restart RestartPolicy
 	// Health is the image's HEALTHCHECK. Failures during its Delay do not count.
 	Health *Probe `json:",omitempty"`
 }
 
 // HasHealthcheck reports whether the agent checks the app's health itself.
 func (a *App) HasHealthcheck() bool { return a.Main != nil && a.Main.Health != nil }
+
+// RunsSteps reports whether the app is the root of a build.
+func (a *App) RunsSteps() bool { return a.Main != nil && a.Main.Steps }
 
 // Attached is a file that tells the agent to wait for a client before it starts the app.
 const Attached = Runtime + "/attached"

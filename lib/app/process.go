@@ -25,15 +25,16 @@ type Process struct {
 	Argv, Env    []string
 	UID, GID     int
 	Groups       []int
+	// NoNetwork runs it in an empty network namespace.
+	NoNetwork bool `json:",omitempty"`
 }
 
-// Plan looks up a command in the app's root. An empty Request means a shell.
-func (a *App) Plan(root *tree.Root, r Request) (*Process, error) {
+// LookUpUser reads USER[:GROUP] by Docker's rules. A number needs no entry, and empty means root.
+func LookUpUser(root *tree.Root, spec string) (*user.ExecUser, error) {
 	read := func(file string) io.Reader {
 		data, _ := root.ReadFile(file, 64<<20) // an image need not have it
 		return bytes.NewReader(data)
 	}
-	spec := cmp.Or(r.User, a.User, "0")
 	if who, group, _ := strings.Cut(spec, ":"); who == "root" || who == "" || group == "root" {
 		spec = strings.TrimSuffix(cmp.Or(map[string]string{"root": "0", "": "0"}[who],
 			who)+":"+cmp.Or(map[string]string{"root": "0"}[group], group), ":")
@@ -42,6 +43,15 @@ func (a *App) Plan(root *tree.Root, r Request) (*Process, error) {
 	if err != nil {
 		return nil, fault.Errorf("the image has no user %q: %w", spec, err).
 			Hint("give a name from its /etc/passwd, or a number")
+	}
+	return account, nil
+}
+
+// Plan looks up a command in the app's root. An empty Request means a shell.
+func (a *App) Plan(root *tree.Root, r Request) (*Process, error) {
+	account, err := LookUpUser(root, cmp.Or(r.User, a.User))
+	if err != nil {
+		return nil, err
 	}
 	p := &Process{Argv: r.Argv, Dir: cmp.Or(r.Dir, a.Dir, "/"), UID: account.Uid, GID: account.Gid}
 	p.Groups = slices.Compact(slices.Sorted(slices.Values(slices.Concat([]int{p.GID}, account.Sgids, a.Groups))))
@@ -70,8 +80,11 @@ func (p *Process) Command() *exec.Cmd {
 	for _, group := range p.Groups {
 		who.Groups = append(who.Groups, uint32(group))
 	}
-	return &exec.Cmd{Path: p.Program, Args: p.Argv, Env: p.Env, Dir: p.Dir,
-		SysProcAttr: &syscall.SysProcAttr{Credential: who, Setsid: true}}
+	attributes := &syscall.SysProcAttr{Credential: who, Setsid: true}
+	if p.NoNetwork {
+		attributes.Cloneflags = unix.CLONE_NEWNET
+	}
+	return &exec.Cmd{Path: p.Program, Args: p.Argv, Env: p.Env, Dir: p.Dir, SysProcAttr: attributes}
 }
 
 // NotRun explains why the process did not start. The error has the exit code that a shell would give.

@@ -71,7 +71,7 @@ func (d Dir) Build(fs string) string { return d.Path("builds", fs) }
 func (d Dir) StagingDirs() (dirs []string) {
 	for _, dir := range []string{
 		"fs", "state", "containers", "replaced", "pods", "builds", "vms", "cache/initramfs",
-		"volumes", "images", "secrets", "configmaps", "pending", "undo",
+		"volumes", "images", "secrets", "configmaps", "pending", "undo", "steps",
 	} {
 		dirs = append(dirs, d.Path(dir))
 	}

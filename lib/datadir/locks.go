@@ -23,6 +23,9 @@ const (
 	LockImage     = "images"
 	LockPod       = "pods"
 	LockContainer = "containers"
+	// LockSteps is shared by builds, and exclusive for a command that trims their cache. It also keeps
+	// two steps out of one cache mount.
+	LockSteps = "steps"
 	// LockVM is held while a virtual machine uses a kept state.
 	LockVM = "vms"
 	// LockLayers is held while a container's upper layers are mounted or read.

@@ -7,12 +7,9 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"time"
 
 	"github.com/google/go-containerregistry/pkg/name"
 	v1 "github.com/google/go-containerregistry/pkg/v1"
-	"github.com/google/go-containerregistry/pkg/v1/empty"
-	"github.com/google/go-containerregistry/pkg/v1/mutate"
 	ggcr "github.com/google/go-containerregistry/pkg/v1/remote"
 	"github.com/google/go-containerregistry/pkg/v1/types"
 
@@ -22,6 +19,7 @@ import (
 
 // layerFile is a compressed layer whose digests were taken as it was written.
 type layerFile struct {
+	mediaType      types.MediaType
 	file           *os.File
 	size           int64
 	digest, diffID v1.Hash
@@ -31,7 +29,7 @@ type layerFile struct {
 func (l *layerFile) Digest() (v1.Hash, error)            { return l.digest, nil }
 func (l *layerFile) DiffID() (v1.Hash, error)            { return l.diffID, nil }
 func (l *layerFile) Size() (int64, error)                { return l.size, nil }
-func (l *layerFile) MediaType() (types.MediaType, error) { return types.OCILayer, nil }
+func (l *layerFile) MediaType() (types.MediaType, error) { return l.mediaType, nil }
 func (l *layerFile) Uncompressed() (io.ReadCloser, error) {
 	return nil, errors.ErrUnsupported // a push has no need of it
 }
@@ -60,6 +58,22 @@ func writeLayer(ctx context.Context, file *os.File, produce func(io.Writer) erro
 func (r Registries) Push(
 	ctx context.Context, ref name.Reference, platform v1.Platform, config v1.Config, produce func(io.Writer) error,
 ) (string, error) {
+	return r.Send(ctx, ref, Upload{Platform: platform, Config: config, Layer: produce})
+}
+
+// Upload is an image to push.
+type Upload struct {
+	Platform v1.Platform
+	Config   v1.Config
+	Author   string
+	// Base, if it is not nil, is an image from a registry whose layers come first, exactly as they are.
+	Base *Image
+	// Layer writes the tar of the last layer.
+	Layer func(io.Writer) error
+}
+
+// Send pushes an image, and returns its digest. It sends only the layers that the registry lacks.
+func (r Registries) Send(ctx context.Context, ref name.Reference, u Upload) (string, error) {
 	auth, err := r.credentials(ref.Context())
 	if err != nil {
 		return "", err
@@ -73,20 +87,11 @@ func (r Registries) Push(
 		return "", err
 	}
 	defer file.Close()
-	layer, err := writeLayer(ctx, file, produce)
+	layer, err := writeLayer(ctx, file, u.Layer)
 	if err != nil {
 		return "", err
 	}
-	now := v1.Time{Time: time.Now().UTC()}
-	img, err := mutate.ConfigFile(mutate.ConfigMediaType(mutate.MediaType(empty.Image, types.OCIManifestSchema1),
-		types.OCIConfigJSON), &v1.ConfigFile{
-		OS: platform.OS, Architecture: platform.Architecture, Variant: platform.Variant, Created: now, Config: config,
-		RootFS: v1.RootFS{Type: "layers"},
-	})
-	if err == nil {
-		img, err = mutate.Append(img,
-			mutate.Addendum{Layer: layer, History: v1.History{Created: now, CreatedBy: "sdme fs push"}})
-	}
+	img, err := u.assemble(ctx, layer)
 	if err != nil {
 		return "", err
 	}

@@ -3,6 +3,7 @@ package imagestore
 
 import (
 	"context"
+	"crypto/sha256"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -49,6 +50,9 @@ type Store struct {
 	Platform string
 	// Fresh asks the registry whatever the policy is. Offline never asks it, and changes nothing.
 	Fresh, Offline bool
+	// ForBuild keeps the images that only this store pulls out of List. It also lets the policy Always
+	// trust a recent answer of the registry, and fall back on the image that is here.
+	ForBuild bool
 
 	held  lock.Set
 	found map[string]Image
@@ -92,13 +96,82 @@ func (s *Store) open(ctx context.Context, id string) (Image, error) {
 			return Image{}, err
 		}
 	}
+	if !s.Offline && !s.ForBuild {
+		_ = os.Remove(s.data().Image(id) + unlisted) // most images have none
+	}
 	return s.Read(id)
+}
+
+// unlisted is a file in the directory of an image that only builds have used.
+const unlisted = "/unlisted"
+
+// Pinned returns the reference that always leads to the image.
+func (img Image) Pinned() string {
+	ref, err := name.ParseReference(img.Source)
+	if err != nil {
+		return ""
+	}
+	return ref.Context().Name() + "@sha256:" + img.ID
+}
+
+// Derive returns an image that is another with changes. Unless one has been made with the same recipe,
+// it copies the image, and calls change with the directory of the copy.
+func (s *Store) Derive(ctx context.Context, from Image, recipe string, change func(dir string) error) (Image, error) {
+	id := fmt.Sprintf("%x", sha256.Sum256([]byte(from.ID+recipe)))
+	if img, err := s.open(ctx, id); !tree.Absent(err) {
+		return img, err
+	}
+	staged, err := txn.Begin(s.data().Image("scratch"), "derive")
+	if err != nil {
+		return Image{}, err
+	}
+	defer staged.Abort()
+	source, err := tree.OpenRoot(s.data().ImageRoot(from.ID))
+	if err != nil {
+		return Image{}, err
+	}
+	defer source.Close()
+	dir := staged.Path + "/image"
+	if err := os.MkdirAll(dir+"/root", 0o700); err != nil {
+		return Image{}, err
+	}
+	if _, err := tree.Fill(dir+"/root", func(sink tree.Sink) error {
+		return tree.Walker{}.Walk(ctx, source, "/", "/",
+			sink)
+	}); err != nil {
+		return Image{}, err
+	}
+	if err := change(dir + "/root"); err != nil {
+		return Image{}, err
+	}
+	return s.place(ctx, staged, dir, id, from)
+}
+
+// place makes a staged directory the image with an ID.
+func (s *Store) place(ctx context.Context, staged *txn.Txn, dir, id string, img Image) (Image, error) {
+	if s.ForBuild {
+		if err := os.WriteFile(dir+unlisted, nil, 0o600); err != nil {
+			return img, err
+		}
+	}
+	if err := (state.File{}).Write(dir+"/state", img.fields()...); err != nil {
+		return img, err
+	}
+	if err := staged.Sync(); err != nil {
+		return img, err
+	}
+	placing := txn.Move(dir, s.data().Image(id)) // another command may have been faster
+	img, err := s.open(ctx, id)
+	if err != nil && placing != nil {
+		err = placing
+	}
+	return img, err
 }
 
 // Parse reads a reference. One that names no registry is in default_kube_registry.
 func (s *Store) Parse(reference string) (name.Reference, error) {
 	whole := strings.TrimPrefix(reference, "docker://")
-	if !config.NamesRegistry(whole) {
+	if !config.NamesRegistry(whole) && !s.ForBuild { // a Dockerfile means Docker Hub
 		whole = s.Config.KubeRegistry + "/" + whole
 	}
 	ref, err := image.Registries{Config: s.Config}.ParseReference(whole)
@@ -137,6 +210,10 @@ func (s *Store) Get(ctx context.Context, reference string, policy Policy, logins
 		return img, fmt.Errorf("%s %w", reference, ErrNotPulled)
 	}
 	if img, err = s.pull(ctx, ref, platform, logins); err != nil {
+		if id := s.tagged(tag); id != "" && s.ForBuild && !s.Fresh && ctx.Err() == nil {
+			s.Notes.Warnf("%v\nusing the image that was pulled before", err)
+			return s.open(ctx, id)
+		}
 		return img, err
 	}
 	if s.found == nil {
@@ -160,7 +237,9 @@ func (s *Store) pull(ctx context.Context, ref name.Reference, platform v1.Platfo
 	}
 	defer staged.Abort()
 	settings := *s.Config
-	settings.ManifestCacheTTL = 0 // the policy says when to ask
+	if !s.ForBuild {
+		settings.ManifestCacheTTL = 0 // the policy says when to ask
+	}
 	registries := image.Registries{Config: &settings, Notes: s.Notes, Fresh: s.Fresh, Logins: logins,
 		Scratch: staged.Path}
 	remote, err := registries.Pull(ctx, ref, platform)
@@ -176,20 +255,14 @@ func (s *Store) pull(ctx context.Context, ref name.Reference, platform v1.Platfo
 		s.Pulling("pulling %s", Short(ref.Name()))
 	}
 	dir := filepath.Join(staged.Path, "image")
-	if err := s.unpack(ctx, remote, Image{Source: ref.Name(), Platform: platform.String()}, dir); err != nil {
+	img = Image{Source: ref.Name(), Platform: platform.String()}
+	if err := s.unpack(ctx, remote, &img, dir); err != nil {
 		return img, err
 	}
-	if err := staged.Sync(); err != nil {
-		return img, err
-	}
-	placing := txn.Move(dir, s.data().Image(id)) // another pull may have been faster
-	if img, err = s.open(ctx, id); err != nil && placing != nil {
-		err = placing
-	}
-	return img, err
+	return s.place(ctx, staged, dir, id, img)
 }
 
-func (s *Store) unpack(ctx context.Context, remote *image.Image, img Image, dir string) error {
+func (s *Store) unpack(ctx context.Context, remote *image.Image, img *Image, dir string) error {
 	if err := os.MkdirAll(dir+"/tags", 0o700); err != nil {
 		return err
 	}
@@ -207,9 +280,6 @@ func (s *Store) unpack(ctx context.Context, remote *image.Image, img Image, dir 
 		s.Notes.Warnf("cannot trim the cache: %v", err)
 	}
 	encoded, err := json.Marshal(remote.Config.Config)
-	if err != nil {
-		return err
-	}
 	img.RawConfig, img.Size = string(encoded), w.Bytes
-	return state.File{}.Write(dir+"/state", img.fields()...)
+	return err
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/google/go-containerregistry/pkg/name"
 	v1 "github.com/google/go-containerregistry/pkg/v1"
 
+	"sdme/lib/caps"
 	"sdme/lib/datadir"
 	"sdme/lib/image"
 	"sdme/lib/lock"
@@ -91,9 +92,14 @@ type Entry struct {
 	tag, reference string
 }
 
-// List returns an entry for each name of each image.
+// OfBuilds lists the images that only builds have used.
+func (s *Store) OfBuilds() []string {
+	return slices.DeleteFunc(s.IDs(), func(id string) bool { return !datadir.Exists(s.data().Image(id) + unlisted) })
+}
+
+// List returns an entry for each name of each image, except for those of OfBuilds.
 func (s *Store) List() (entries []Entry) {
-	for _, id := range s.IDs() {
+	for _, id := range caps.Without(s.IDs(), s.OfBuilds()) {
 		before := len(entries)
 		files, _ := os.ReadDir(s.data().Image(id) + "/tags") // without them, it is listed by its ID
 		for _, file := range files {

@@ -52,6 +52,8 @@ func (s Stack) Base() string {
 		return "/"
 	} else if s.Spec.NoBoot {
 		return s.Data.Empty()
+	} else if s.Spec.BaseImage != "" {
+		return s.Data.ImageRoot(s.Spec.BaseImage)
 	}
 	return s.at(s.Data.Rootfs(s.Spec.BaseFS()))
 }
@@ -86,7 +88,9 @@ func (s Stack) System(dir string) []Layer {
 func (s Stack) Apps(dir string) (layers []Layer) {
 	for i, n := range s.Spec.AppNames() {
 		var lower string
-		if s.Spec.AppIsRootfs {
+		if s.Spec.AppIsRootfs && s.Spec.Rootfs == "" {
+			lower = s.Data.Empty()
+		} else if s.Spec.AppIsRootfs {
 			lower = s.at(s.Data.Rootfs(s.Spec.Rootfs))
 		} else if s.Spec.App != "" {
 			lower = s.at(s.Data.Rootfs(s.Spec.Rootfs)) + app.Root(n)

@@ -121,12 +121,20 @@ func Pivot(dir string) error {
 }
 
 // Tmpfs returns a new, empty tmpfs that is attached nowhere. It lasts until it is closed.
-func Tmpfs() (*os.File, error) {
+func Tmpfs() (*os.File, error) { return TmpfsWith() }
+
+// TmpfsWith is like Tmpfs, with mount options as pairs of a key and a value.
+func TmpfsWith(options ...[2]string) (*os.File, error) {
 	fs, err := unix.Fsopen("tmpfs", unix.FSOPEN_CLOEXEC)
 	if err != nil {
 		return nil, err
 	}
 	defer unix.Close(fs)
+	for _, option := range options {
+		if err := unix.FsconfigSetString(fs, option[0], option[1]); err != nil {
+			return nil, os.NewSyscallError("set "+option[0]+" on a tmpfs", err)
+		}
+	}
 	if err := unix.FsconfigCreate(fs); err != nil {
 		return nil, err
 	}

@@ -79,12 +79,20 @@ type Meta struct {
 	Platform string
 	// ImageConfig is the "config" object of an OCI image, as JSON.
 	ImageConfig string
+	// Author is the MAINTAINER of a build.
+	Author string
+	// BaseImage is the image in a registry that it was built on, as REPOSITORY@DIGEST.
+	BaseImage string
+	// BuildKey identifies the build that made it, and the files as that left them.
+	BuildKey string
 }
 
 func (m *Meta) fields() []state.Field {
 	return []state.Field{
 		state.Int("CREATED", &m.Created), state.String("SOURCE", &m.Source), state.String("DIGEST", &m.Digest),
 		state.Int("SIZE", &m.Size), state.String("PLATFORM", &m.Platform), state.String("IMAGE_CONFIG", &m.ImageConfig),
+		state.String("AUTHOR", &m.Author), state.String("BASE_IMAGE", &m.BaseImage), state.String("BUILD_KEY",
+			&m.BuildKey),
 	}
 }
 

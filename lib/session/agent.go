@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"path/filepath"
 	"strings"
+	"time"
 
 	"sdme/lib/app"
 	"sdme/lib/container"
@@ -20,7 +21,23 @@ import (
 
 // canUseAgent is false if the command needs something that only systemd provides: PAM, or users from
 // NSS.
-func (p *process) canUseAgent() bool { return !p.Login && p.account.local && p.group == "" && !p.TTY }
+func (p *process) canUseAgent() bool {
+	return !p.Login && p.account.local && p.group == "" && !p.TTY && (!p.NoNetwork || p.account.invented)
+}
+
+// viaNewAgent starts the agent, and runs the command through it. systemd would refuse a user ID that
+// has no account.
+func viaNewAgent(ctx context.Context, c *container.Container, bus *systemd.Conn, cmd Command) (int, error) {
+	for deadline := time.Now().Add(30 * time.Second); time.Now().Before(deadline) &&
+		ctx.Err() == nil; time.Sleep(20 * time.Millisecond) {
+		startAgent(ctx, bus)
+		if code, done, err := viaAgent(ctx, c, cmd); done {
+			return code, err
+		}
+	}
+	return 0, fault.Errorf("the container has no user %q, and its agent does not start", cmd.User).Hint("%s",
+		toolset.HowToInstall("agent"))
+}
 
 // viaAgent runs the command through the agent. If there is no agent, it does nothing, and done is
 // false.
@@ -42,7 +59,9 @@ func viaAgent(ctx context.Context, c *container.Container, cmd Command) (code in
 	a := p.account
 	planned := &app.Process{
 		Program: p.program, Argv: p.Argv, Dir: cmp.Or(p.Dir, a.Home), UID: a.Uid, GID: a.Gid, Groups: a.groups,
-		Env: app.Merge([]string{"HOME=" + a.Home, "USER=" + a.Name, "LOGNAME=" + a.Name, "SHELL=" + a.Shell}, p.Env),
+		NoNetwork: p.NoNetwork,
+		Env: app.Merge([]string{"HOME=" + a.Home, "USER=" + a.Name, "LOGNAME=" + a.Name, "SHELL=" + a.Shell},
+			p.Env),
 	}
 	if !leader.Root.IsDir(planned.Dir) {
 		planned.Dir = "/"

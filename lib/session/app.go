@@ -29,7 +29,7 @@ func runInApp(ctx context.Context, c *container.Container, cmd Command) (int, er
 	}
 	defer agent.Close()
 	return call(ctx, agent, leader, cmd, app.Request{
-		Argv: cmd.Argv, Env: cmd.environment(), User: cmd.User, Dir: cmd.Dir, TTY: cmd.TTY,
+		Argv: cmd.Argv, Env: cmd.environment(), User: cmd.User, Dir: cmd.Dir, TTY: cmd.TTY, Step: cmd.Step,
 	})
 }
 

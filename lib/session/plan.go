@@ -35,14 +35,19 @@ type process struct {
 // known by name only.
 type account struct {
 	user.User
-	local  bool
-	groups []int
+	local bool
+	// invented says that it is only a number, which /etc/passwd does not have.
+	invented bool
+	groups   []int
 }
 
 func plan(root *tree.Root, cmd Command) (*process, error) {
 	name, group, _ := strings.Cut(cmd.User, ":")
 	p := &process{Command: cmd, account: lookUpUser(root, cmp.Or(name, "root")), group: group}
 	p.pam = cmd.Login && cmd.TTY && (root.Exists("/etc/pam.d/login") || root.Exists("/usr/lib/pam.d/login"))
+	if cmd.AnyID {
+		p.inventAccount(root)
+	}
 	p.Env = cmd.environment()
 	top, _ := root.Stat("/") // its owner is the container's root
 	if p.Dir == "" && path.IsAbs(p.PreferredDir) && utf8.ValidString(p.PreferredDir) &&
@@ -70,6 +75,20 @@ func plan(root *tree.Root, cmd Command) (*process, error) {
 	var err error
 	p.program, err = app.FindProgram(root, p.Argv[0], cmp.Or(p.Dir, p.account.Home, "/"), p.searchPath())
 	return p, err
+}
+
+// inventAccount accepts a user or group that is a number with no name, as Docker does.
+func (p *process) inventAccount(root *tree.Root) {
+	_, notUID := strconv.Atoi(p.account.Name)
+	_, notGID := strconv.Atoi(p.group)
+	if (p.account.local || notUID != nil) && notGID != nil {
+		return
+	}
+	if found, err := app.LookUpUser(root, p.User); err == nil {
+		p.account.Uid, p.account.Gid, p.account.Home = found.Uid, found.Gid, found.Home
+		p.account.groups = append(found.Sgids, found.Gid)
+		p.account.local, p.account.invented, p.group = true, true, ""
+	}
 }
 
 func (p *process) searchPath() string {

@@ -40,6 +40,10 @@ type Command struct {
 	// App, if set, runs the command in that app's sandbox. The app's user, directory and environment
 	// are then the defaults.
 	App string
+	// Step, with App, runs that in place of the command.
+	Step *app.App
+	// AnyID lets User be a number that is not in /etc/passwd. NoNetwork takes the network away.
+	AnyID, NoNetwork bool
 }
 
 // Run runs a command and returns its exit code.
@@ -79,6 +83,9 @@ func Run(ctx context.Context, store *container.Store, c *container.Container, cm
 	p, err := plan(leader.Root, cmd)
 	if err != nil {
 		return 0, err
+	}
+	if p.account.invented && bus != nil {
+		return viaNewAgent(ctx, c, bus, cmd)
 	}
 	relay, err := cmd.relay(leader)
 	if err != nil {

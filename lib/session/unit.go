@@ -121,6 +121,9 @@ func (p *process) properties(relay *terminal.Relay) []systemd.Property {
 		properties = append(properties,
 			set("Standard"+stream+"FileDescriptor", systemd.Descriptor(relay.Files[i].Fd())))
 	}
+	if p.NoNetwork {
+		properties = append(properties, set("PrivateNetwork", true))
+	}
 	if p.pam {
 		properties = append(properties, set("PAMName", "login"))
 	}

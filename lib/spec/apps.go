@@ -86,7 +86,7 @@ func (s *Spec) BaseFS() string {
 }
 
 // IsClone reports whether the container is a clone of the host.
-func (s *Spec) IsClone() bool { return s.BaseFS() == "" && !s.NoBoot }
+func (s *Spec) IsClone() bool { return s.BaseFS() == "" && !s.NoBoot && s.BaseImage == "" }
 
 func (s *Spec) StopGrace() time.Duration { return time.Duration(s.Grace) * time.Second }
 

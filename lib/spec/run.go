@@ -19,6 +19,7 @@ type OneCommand struct {
 	// NoBoot makes the agent PID 1, on an empty base, instead of systemd.
 	NoBoot bool
 	// AppIsRootfs says that the app's files are all of Rootfs, and not an app that was imported into it.
+	// Without a Rootfs, the app starts with no files.
 	AppIsRootfs bool
 	AppRestart  app.RestartPolicy
 }

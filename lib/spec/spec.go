@@ -25,6 +25,8 @@ type Spec struct {
 	MachineID string
 	// Rootfs names the root filesystem. Without one, the container is a clone of the host.
 	Rootfs string
+	// BaseImage is the ID of an unpacked image that boots in place of a root filesystem, for a build.
+	BaseImage string
 	// Submounts are the host's mounts that a clone has an overlay for.
 	Submounts []string
 	// Ephemeral containers are removed when the command that created them ends, so their files are
@@ -74,6 +76,7 @@ func (s *Spec) Fields() []state.Field {
 		state.Int("CREATED", &s.Created),
 		state.String("MACHINE_ID", &s.MachineID),
 		state.String("ROOTFS", &s.Rootfs),
+		state.String("BASE_IMAGE", &s.BaseImage).Required(),
 		state.Strings("SUBMOUNTS", ',', &s.Submounts),
 		state.Bool("EPHEMERAL", &s.Ephemeral),
 		state.Bool("DETACHED", &s.Detached),
@@ -132,6 +135,9 @@ func (s *Spec) Normalize() (err error) {
 		if err := name.Check("root filesystem", s.Rootfs); err != nil {
 			return err
 		}
+	}
+	if strings.Trim(s.BaseImage, "0123456789abcdef") != "" {
+		return fmt.Errorf("%q is not an image's ID", s.BaseImage)
 	}
 	if strings.Trim(s.MachineID, "0123456789abcdef") != "" || len(s.MachineID)%32 != 0 {
 		return fmt.Errorf("machine ID %q is not 32 hexadecimal digits", s.MachineID)

@@ -1,6 +1,7 @@
 package text
 
 import (
+	"fmt"
 	"strconv"
 	"strings"
 	"unicode"
@@ -47,4 +48,27 @@ func Indented(lines []string) string {
 		}
 	}
 	return out.String()
+}
+
+// NameOddCharacter returns a clause, starting with a semicolon, that names the first character of s that
+// looks like a space or like nothing, but is not ASCII. It is empty if there is none.
+func NameOddCharacter(s string) string {
+	for _, r := range s {
+		if r > unicode.MaxASCII && (unicode.IsSpace(r) || unicode.Is(unicode.Cf, r)) {
+			return fmt.Sprintf("; it has %s, which is not an ordinary space", NameCharacter(r))
+		}
+	}
+	return ""
+}
+
+// NameCharacter gives a character's code, and its name if it cannot be seen.
+func NameCharacter(r rune) string {
+	name := map[rune]string{
+		0xa0: "a no-break space", 0x202f: "a narrow no-break space", 0x200b: "a zero-width space",
+		0xfeff: "a byte order mark", 0x3000: "an ideographic space", 0xad: "a soft hyphen",
+	}[r]
+	if name != "" {
+		return fmt.Sprintf("%s (%U)", name, r)
+	}
+	return fmt.Sprintf("%#U", r)
 }

@@ -109,7 +109,7 @@ func (x *Index) addReplaced(names []string) {
 
 func (x *Index) addContainer(user User, content string) {
 	for key, kind := range map[string]Kind{
-		"ROOTFS": Rootfs, "OCI_BASE": Rootfs, "KUBE_IMAGES": Image, "POD": Pod, "OCI_POD": Pod,
+		"ROOTFS": Rootfs, "OCI_BASE": Rootfs, "KUBE_IMAGES": Image, "BASE_IMAGE": Image, "POD": Pod, "OCI_POD": Pod,
 	} {
 		x.add(user, kind, state.Salvage(content, key, ','))
 	}

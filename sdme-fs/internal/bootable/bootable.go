@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"sdme/lib/cli"
+	"sdme/lib/config"
 	"sdme/lib/distro"
 	"sdme/lib/fault"
 	"sdme/lib/spec"
@@ -59,6 +60,21 @@ func missing(root *tree.Root) (lacks []string) {
 // essential reports whether the tree lacks something that it cannot boot without.
 func essential(lacks []string) bool { return len(lacks) > 0 && lacks[0] != login }
 
+// Boots reports whether a tree has a systemd and a D-Bus that is not masked.
+func Boots(root *tree.Root) bool {
+	mask, _ := root.Readlink("/etc/systemd/system/dbus.service")
+	return !essential(missing(root)) && mask != os.DevNull
+}
+
+// Recipe returns the commands that Make would run if the tree in dir lacked something.
+func Recipe(cfg *config.Config, dir string) []string {
+	family := distro.Read(dir).Family()
+	if commands, configured := cfg.Hook(family, "import_prehook"); configured {
+		return commands
+	}
+	return installers[family]
+}
+
 // Make installs what the tree in dir lacks, if policy (auto, yes or no) allows,
 // and undoes what would break its boot. It reports whether it ran any command. Commands get the network's gateway,
 // if it has one.
@@ -91,10 +107,7 @@ func Make(ctx context.Context, env *cli.Env, dir, policy string, network spec.Ne
 
 func install(ctx context.Context, env *cli.Env, dir, policy string, lacks []string, network spec.Network) error {
 	release := distro.Read(dir)
-	commands, configured := env.Config.Hook(release.Family(), "import_prehook")
-	if !configured {
-		commands = installers[release.Family()]
-	}
+	commands := Recipe(env.Config, dir)
 	problem := fmt.Sprintf("the tree (%s) has no %s", release, text.And(lacks))
 	switch {
 	case len(commands) == 0 && !essential(lacks):

@@ -1,4 +1,4 @@
-// Package build runs the steps of a build file in a booted container.
+// Package build runs the stages of a Dockerfile, and keeps the result of each step in a cache.
 package build
 
 import (
@@ -10,227 +10,303 @@ import (
 	"io"
 	"os"
 	"slices"
+	"strconv"
 
-	"golang.org/x/sys/unix"
-
+	"sdme/lib/app"
 	"sdme/lib/cli"
 	"sdme/lib/container"
-	"sdme/lib/fault"
-	"sdme/lib/idmap"
 	"sdme/lib/image"
+	"sdme/lib/imagestore"
 	"sdme/lib/launch"
-	"sdme/lib/name"
+	"sdme/lib/lock"
 	"sdme/lib/rootfs"
-	"sdme/lib/session"
 	"sdme/lib/spec"
-	"sdme/lib/terminal"
-	"sdme/lib/text"
+	"sdme/lib/stepcache"
 	"sdme/lib/tree"
+	"sdme/lib/txn"
 	"sdme/sdme-fs/internal/buildfile"
-	"sdme/sdme-fs/internal/export"
 )
 
-// Build is one run of a build file.
+// Build is one run of a Dockerfile.
 type Build struct {
 	Env *cli.Env
 	// Name is the name of the resulting root filesystem, which Draft has locked.
 	Name  string
 	Draft *rootfs.Draft
 	File  *buildfile.File
-	// Base is the root filesystem to start from, and Context the directory of the file.
-	Base, Context string
-	Boot          container.Boot
-	NoCache       bool
-	Network       spec.Network
+	// Context is the directory that COPY reads, and IgnoreFile the name of its own .dockerignore, if any.
+	Context, IgnoreFile string
+	// LikeDocker leaves the base image as it is, and reads nothing outside the context.
+	LikeDocker bool
+	Platform   string
+	Secrets    map[string][]byte
+	// Proxies are variables that each RUN gets, and that are in no cache key.
+	Proxies []string
+	Boot    container.Boot
+	NoCache bool
+	Network spec.Network
 
-	box *container.Container
+	images *imagestore.Store
+	cache  stepcache.Cache
+	held   lock.Set
+	stages map[stageID]*stage
+	// made has the cache entries of this build by key. Even --no-cache runs a step only once.
+	made       map[string]*stepcache.Entry
+	downloads  map[string]string
+	containers []*container.Container
+	// uncacheable says that files have changed while they were copied, so that no key can be trusted.
+	uncacheable bool
 }
 
-// Run builds and commits the root filesystem.
+type stageID struct {
+	name     string
+	bootable bool
+}
+
+// stage is a stage of the file, or a base that a step copies from.
+type stage struct {
+	base
+	// steps start with those of the stages that it is built on.
+	steps    []*step
+	settings buildfile.Settings
+	// box is the container that has its files, once that is needed.
+	box *box
+}
+
+// step is a step with what it depends on.
+type step struct {
+	buildfile.Step
+	// label numbers it for the user.
+	label string
+	from  map[string]*stage
+	// inputs is a digest of the files that it reads from outside the build, and key one of everything.
+	inputs, key string
+	shown       bool
+}
+
+func (s *stage) key() string {
+	if len(s.steps) == 0 {
+		return s.base.key
+	}
+	return s.steps[len(s.steps)-1].key
+}
+
+func digest(parts ...any) string {
+	encoded, _ := json.Marshal(parts) // they are plain data
+	return fmt.Sprintf("%x", sha256.Sum256(encoded))
+}
+
+// Run builds the target stage, and commits it as the root filesystem.
 func (b *Build) Run(ctx context.Context) error {
-	catalog := b.Env.Catalog
-	base, err := catalog.Meta(b.Base)
+	b.images = &imagestore.Store{Config: b.Env.Config, Notes: b.Env, Pulling: b.Env.Notef, Fresh: b.NoCache,
+		ForBuild: true}
+	b.cache = stepcache.Cache{Data: b.Env.Containers.Data()}
+	b.stages, b.made, b.downloads = map[stageID]*stage{}, map[string]*stepcache.Entry{}, map[string]string{}
+	defer b.close(context.WithoutCancel(ctx))
+	if err := b.Env.Containers.Prepare("steps"); err != nil {
+		return err
+	}
+	if err := b.held.Add(b.cache.Use(ctx)); err != nil {
+		return err
+	}
+	target, err := b.resolve(ctx, b.File.Target, !b.LikeDocker)
 	if err != nil {
 		return err
 	}
-	config, err := image.ParseConfig(base.ImageConfig)
-	if err != nil {
+	if err := b.commit(ctx, target); err != nil {
 		return err
 	}
-	steps, err := b.File.Plan(&config)
-	if err != nil {
-		return err
-	}
-	for name := range b.File.Unused {
-		b.Env.Warnf("no ARG takes --build-arg %s", name)
-	}
-	keys, err := b.keys(ctx, catalog, steps)
-	if err != nil {
-		return err
-	}
-	if err := b.createContainer(ctx); err != nil {
-		return err
-	}
-	defer func() {
-		launch.NoteRefusals(ctx, b.Env, b.box.Connections)
-		if err := b.box.Remove(context.WithoutCancel(ctx)); err != nil {
+	return txn.Discard(b.Env.Containers.Data().Build(b.Name)) // where release 0.1.0 kept a failed build
+}
+
+func (b *Build) close(ctx context.Context) {
+	for _, c := range b.containers {
+		launch.NoteRefusals(ctx, b.Env, c.Connections)
+		if err := c.Remove(ctx); err != nil && !errors.Is(err, container.ErrNotFound) {
 			b.Env.Warnf("%v", err)
 		}
-	}()
-	saved := &checkpoint{dir: b.Env.Containers.Data().Build(b.Name)}
-	if err := b.runSteps(ctx, steps, keys, saved); err != nil {
-		return err
 	}
-	settings, err := json.Marshal(config)
-	if err != nil {
-		return err
+	b.images.Close()
+	b.held.Release()
+	if len(b.made) == 0 {
+		return
 	}
-	if err := b.box.CheckCurrent(); err != nil {
-		return err
+	if _, err := b.cache.Trim(ctx, b.Env.Config.CacheMaxSize); err != nil && !errors.Is(err, lock.ErrBusy) {
+		b.Env.Warnf("cannot trim the cache: %v", err)
 	}
-	subject, err := export.Open(ctx, b.Env, b.box.Name, false)
-	if err != nil {
-		return err
-	}
-	defer subject.Close()
-	if err := subject.Commit(ctx, b.Draft,
-		rootfs.Meta{Source: b.File.From.File, Platform: base.Platform, ImageConfig: string(settings)}); err != nil {
-		return err
-	}
-	return saved.discard()
 }
 
-// keys returns, for each step, a digest of everything that its result depends on.
-func (b *Build) keys(ctx context.Context, catalog rootfs.Catalog, steps []buildfile.Step) (keys []string, err error) {
-	sum := sha256.New()
-	// Every write to a file changes its ctime, so the content need not be read.
-	fingerprint := tree.Walker{Shallow: true, Skip: func(path string, st *unix.Stat_t) bool {
-		fmt.Fprintf(sum, "%q %o %d", path, st.Mode, st.Rdev)
-		if st.Mode&unix.S_IFMT != unix.S_IFDIR {
-			fmt.Fprint(sum, st.Size, st.Mtim, st.Ctim)
-		}
-		fmt.Fprintln(sum, st.Uid, st.Gid)
-		return false
-	}}
-	base, err := catalog.Open(b.Base)
+// resolve finds a stage's base, and plans its steps and those of the stages that it needs. It runs nothing.
+func (b *Build) resolve(ctx context.Context, source *buildfile.Stage, bootable bool) (*stage, error) {
+	id := stageID{strconv.Itoa(source.Index), bootable}
+	if s, seen := b.stages[id]; seen && s == nil {
+		return nil, source.At.Errorf("the stage %s depends on itself", source)
+	} else if seen {
+		return s, nil
+	}
+	b.stages[id] = nil
+	s, err := b.begin(ctx, source, bootable)
 	if err != nil {
 		return nil, err
 	}
-	defer base.Close()
-	if err := fingerprint.Walk(ctx, base, "/", "/", tree.Discard); err != nil {
+	steps, settings, err := b.File.Plan(source, s.settings)
+	if err != nil {
 		return nil, err
 	}
-	for _, step := range steps {
-		err := json.NewEncoder(sum).Encode(step)
-		if err == nil {
-			err = b.eachSource(ctx, step, func(s source) error {
-				if s.outsideContext {
-					b.Env.Notef("%s: this copies %s from the host, outside the build context", step.At,
-						text.Printable(s.path))
-				}
-				return s.walk(ctx, fingerprint, s.path, tree.Discard)
-			})
+	s.settings = settings
+	for i, planned := range steps {
+		next := &step{Step: planned, label: label(b.File, source, i, len(steps))}
+		if err := b.findInputs(ctx, next, s.key()); err != nil {
+			return nil, err
 		}
+		s.steps = append(s.steps, next)
+	}
+	b.stages[id] = s
+	return s, nil
+}
+
+func label(f *buildfile.File, s *buildfile.Stage, index, count int) string {
+	if len(f.Stages) == 1 {
+		return fmt.Sprintf("[%d/%d]", index+1, count)
+	}
+	return fmt.Sprintf("[%s %d/%d]", s, index+1, count)
+}
+
+// begin returns a stage as its FROM leaves it.
+func (b *Build) begin(ctx context.Context, source *buildfile.Stage, bootable bool) (*stage, error) {
+	from, err := b.File.From(source)
+	if err != nil {
+		return nil, err
+	}
+	if from.Stage != nil {
+		parent, err := b.resolve(ctx, from.Stage, bootable)
 		if err != nil {
-			return nil, step.At.Errorf("%w", err)
+			return nil, err
 		}
-		keys = append(keys, fmt.Sprintf("%x", sum.Sum(nil)))
+		return &stage{base: parent.base, steps: slices.Clone(parent.steps), settings: parent.settings}, nil
 	}
-	return keys, nil
+	s := &stage{}
+	if s.base, err = b.findBase(ctx, from, bootable); err == nil {
+		s.settings.Config, err = image.ParseConfig(s.meta.ImageConfig)
+	}
+	if err != nil {
+		return nil, source.At.Errorf("%w", err)
+	}
+	return s, nil
 }
 
-func (b *Build) createContainer(ctx context.Context) (err error) {
-	box := "build-" + b.Name
-	if len(box) > name.MaxLength {
-		box = fmt.Sprintf("%.47s-%x", box, name.Hash(box))
-	}
-	// Release 0.1.0 left the container of a killed build. This build holds the lock that it held.
-	if left, err := b.Env.Containers.Get(box); err == nil && left.KeepTmp && left.Owner == "" {
-		if err := left.Remove(ctx); err != nil {
-			return err
-		}
-	}
-	b.box, err = b.Env.Containers.Create(ctx, spec.Spec{
-		Name: box, Rootfs: b.Base, Ephemeral: true, KeepTmp: true, PreferUserns: true,
-		Masked: b.Env.Config.MaskedServices, Network: b.Network,
-	})
-	return err
-}
-
-func (b *Build) runSteps(ctx context.Context, steps []buildfile.Step, keys []string, saved *checkpoint) error {
-	upper, done := b.box.Layers()[0].Upper(), slices.Index(keys, saved.key())+1
-	if done == 0 || b.NoCache {
-		done = 0
-		if err := saved.discard(); err != nil {
-			return err
-		}
-	} else {
-		b.Env.Notef("resuming after step %d of %d", done, len(steps))
-		if err := saved.restore(ctx, upper); err != nil {
-			return err
-		}
-	}
-	if err := b.box.Start(ctx, b.Boot); err != nil {
-		return err
-	}
-	for i := done; i < len(steps); i++ {
-		b.Env.Notef("[%d/%d] %s", i+1, len(steps), steps[i].At)
-		if err := b.runStep(ctx, steps[i]); err != nil {
-			if hint, _ := fault.Explain(err); hint == "" && i > 0 {
-				err = fault.Errorf("%w", err).Hint("fix that, and run the build again: it resumes at this step")
-			}
-			return fault.Errorf("%w", steps[i].At.Errorf("%w", err)).Code(fault.Failure)
-		}
-		if i+1 < len(steps) {
-			if err := saved.update(ctx, upper, keys[i]); err != nil {
+// findInputs resolves what a step reads, and gives it its key.
+func (b *Build) findInputs(ctx context.Context, s *step, previous string) (err error) {
+	s.from = map[string]*stage{}
+	var keys []string
+	for _, name := range s.Reads() {
+		id := stageID{name: "from " + name}
+		if source := b.File.Named(name); source != nil {
+			if b.stages[id], err = b.resolve(ctx, source, false); err != nil {
 				return err
 			}
+		} else if b.stages[id] == nil {
+			found, err := b.findBase(ctx, buildfile.From{Name: name}, false)
+			if err != nil {
+				return s.At.Errorf("%w", err)
+			}
+			b.stages[id] = &stage{base: found}
+		}
+		s.from[name], keys = b.stages[id], append(keys, b.stages[id].key())
+	}
+	if s.inputs, err = b.digestInputs(ctx, s, true); err != nil {
+		return s.At.Errorf("%w", err)
+	}
+	s.key = digest(previous, s.Step, keys, s.inputs)
+	return nil
+}
+
+// cached returns the entries for as many of a stage's first steps as the cache has.
+func (b *Build) cached(s *stage) (entries []*stepcache.Entry) {
+	var last *stepcache.Entry
+	for _, next := range s.steps {
+		last = b.cache.Find(next.key, last)
+		if last == nil || b.NoCache && (b.made[next.key] == nil || b.made[next.key].ID != last.ID) {
+			break
+		}
+		if entries = append(entries, last); !next.shown {
+			next.shown = true
+			b.Env.Notef("%s %s (cached)", next.label, next.At)
 		}
 	}
-	// Stop cleanly, so that services that the steps started can finish their writes.
-	return b.box.Stop(ctx, container.Terminate)
+	return entries
 }
 
-func (b *Build) runStep(ctx context.Context, step buildfile.Step) error {
-	leader, err := b.box.Leader(ctx)
+// commit makes a stage's files the root filesystem, unless that has exactly those already.
+func (b *Build) commit(ctx context.Context, s *stage) error {
+	settings, err := json.Marshal(s.settings.Config)
 	if err != nil {
 		return err
 	}
-	defer leader.Close()
-	if err := b.box.IDs.AsRoot(func() error { return makeWorkDir(leader.Root, b.box.IDs, step) }); err != nil {
-		return err
+	meta := rootfs.Meta{
+		Source: b.File.Name, Platform: s.meta.Platform, ImageConfig: string(settings), Author: s.settings.Author,
+		BaseImage: s.meta.BaseImage,
 	}
-	if step.Dest != "" {
-		return b.copy(ctx, leader.Root, step)
-	} else if len(step.Argv) == 0 {
+	var wrapper *app.Imported
+	if !s.boots {
+		wrapper = &app.Imported{Name: b.Name, Source: meta.Source, Config: meta.ImageConfig}
+		if b.Env.Config.DefaultBaseFS != b.Name {
+			wrapper.Base = b.Env.Config.DefaultBaseFS
+		}
+	}
+	recipe := meta
+	keyOf := func(dir string) string {
+		root, err := tree.OpenRoot(dir)
+		if err != nil {
+			return ""
+		}
+		defer root.Close()
+		files, _ := fingerprint(ctx, root) // after a failure, the key matches nothing
+		return digest(s.key(), recipe, wrapper, files)
+	}
+	if old, _ := b.Env.Catalog.Meta(b.Name); len(b.cached(s)) == len(s.steps) && !b.NoCache && old.BuildKey != "" &&
+		old.BuildKey == keyOf(b.Env.Catalog.Path(b.Name)) {
 		return nil
 	}
-	var log io.Writer = os.Stderr
-	code, err := session.Run(ctx, b.Env.Containers, b.box, session.Command{
-		Argv: step.Argv, Env: slices.Concat(launch.ProxyVariables(), step.Env), Dir: step.Dir, User: step.User,
-		Streams: terminal.Streams{Out: log, Err: log},
+	dir := b.Draft.Dir() + "/root"
+	if meta.Size, err = b.copyOut(ctx, s, dir); err == nil && wrapper != nil {
+		dir, err = wrapper.Wrap(dir)
+	}
+	if err != nil {
+		return err
+	}
+	if !b.uncacheable {
+		meta.BuildKey = keyOf(dir)
+	}
+	if err := b.Draft.Commit(ctx, dir, meta); err != nil {
+		return err
+	}
+	for _, entry := range b.made { // the commit has synced the filesystem
+		_ = entry.MarkSynced() // or it is a miss after the next reboot
+	}
+	return nil
+}
+
+// copyOut writes a stage's files into a new directory, and returns their size.
+func (b *Build) copyOut(ctx context.Context, s *stage, dir string) (int64, error) {
+	files, err := b.open(ctx, s)
+	if err != nil {
+		return 0, err
+	}
+	defer files.close()
+	if err := os.Mkdir(dir, 0o700); err != nil {
+		return 0, err
+	}
+	w, err := tree.Fill(dir, func(sink tree.Sink) error {
+		return tree.Walker{}.WalkEdited(ctx, files.Root, files.edits, func(e *tree.Entry, content io.Reader) error {
+			files.ids.Unshift(e)
+			return sink(e, content)
+		})
 	})
-	if err == nil && code != 0 {
-		return fmt.Errorf("the command failed with exit code %d", code)
-	}
-	return err
-}
-
-// makeWorkDir gives a new working directory to the step's user, as Docker does.
-func makeWorkDir(root *tree.Root, ids idmap.Range, step buildfile.Step) error {
-	if root.IsDir(step.Dir) {
-		return nil
-	}
-	uid, gid, err := lookUpOwner(root, step.User)
-	if err = errors.Join(err, root.MkdirAll(step.Dir)); err != nil {
-		return err
-	}
-	dir, err := root.Open(step.Dir, unix.O_RDONLY|unix.O_DIRECTORY)
 	if err != nil {
-		return err
+		return 0, fmt.Errorf("cannot copy the files: %w", err)
+	} else if losses := w.Losses(); losses != "" {
+		b.Env.Warnf("%s", losses)
 	}
-	defer dir.Close()
-	owner := tree.Entry{UID: uid, GID: gid}
-	ids.Shift(&owner)
-	return dir.Chown(owner.UID, owner.GID)
+	return w.Bytes, nil
 }

@@ -5,6 +5,8 @@ import (
 	"slices"
 	"strings"
 
+	"golang.org/x/sys/unix"
+
 	"sdme/lib/tree"
 )
 
@@ -33,6 +35,17 @@ func (f *finder) find(pattern string) []match {
 func (f *finder) expand(dir match, parts []string) (matches []match) {
 	if len(parts) == 0 {
 		return []match{dir}
+	}
+	if parts[0] == "**" && len(parts) > 1 { // any number of directories, through no symlink
+		matches = f.expand(dir, parts[1:])
+		names, _ := f.root.ReadDir(dir.real)
+		for _, name := range slices.Sorted(slices.Values(names)) {
+			below := match{path.Join(dir.named, name), path.Join(dir.real, name)}
+			if st, err := f.root.Lstat(below.real); err == nil && st.Mode&unix.S_IFMT == unix.S_IFDIR {
+				matches = append(matches, f.expand(below, parts)...)
+			}
+		}
+		return matches
 	}
 	names, wild := parts[:1], strings.ContainsAny(parts[0], `*?[\`)
 	if wild {

@@ -1,7 +1,7 @@
 package build
 
 import (
-	"os"
+	"os/exec"
 	"strings"
 	"testing"
 
@@ -33,14 +33,32 @@ func TestALinkInTheContextNeverLeadsOutOfIt(t *testing.T) {
 	}
 }
 
-func TestACheckpointFollowsTheLayer(t *testing.T) {
-	upper, saved := testkit.TempTree(t, map[string]string{"kept": "1", "dir/gone": "2"}), &checkpoint{dir: t.TempDir()}
-	testkit.Must(t, saved.update(t.Context(), upper, "first"))
-	testkit.Must(t, os.RemoveAll(upper+"/dir"))
-	testkit.WriteTree(t, upper, map[string]string{"dir": "now a file"})
-	testkit.Must(t, saved.update(t.Context(), upper, "second"))
-	testkit.Equal(t, saved.key(), "second")
-	restored := t.TempDir()
-	testkit.Must(t, saved.restore(t.Context(), restored))
-	testkit.Equal(t, testkit.Content(restored+"/kept")+testkit.Content(restored+"/dir"), "1now a file")
+func TestAChangedLayerIsRestoredFromItsSteps(t *testing.T) {
+	testkit.NeedRoot(t)
+	upper, restored := t.TempDir(), t.TempDir()
+	before := upperState{}
+	for _, script := range []string{
+		"mkdir -p a/b c; echo 1 >a/b/f; ln a/b/f c/link; echo kept >c/kept",
+		"echo 2 >>a/b/f; mv a moved",
+		"mv moved/b c/b; rm -r moved; ln -s c moved; chmod 700 c",
+	} {
+		cmd := exec.Command("sh", "-ec", script)
+		cmd.Dir = upper
+		testkit.Must(t, cmd.Run())
+		now, err := scan(t.Context(), upper)
+		testkit.Must(t, err)
+		changed, removed := now.since(before)
+		testkit.Equal(t, changed["/c/kept"], len(before) == 0)
+		step := t.TempDir()
+		testkit.Must(t, copyUpper(t.Context(), upper, step, nil, func(name string) bool { return changed[name] }))
+		testkit.Must(t, copyUpper(t.Context(), step, restored, removed, func(string) bool { return true }))
+		list := func(dir string) string {
+			out, err := exec.Command("sh", "-c",
+				`find "$0" -mindepth 1 -printf '%P %y %m %n %l\n' | sort; cat "$0"/c/link`, dir).Output()
+			testkit.Must(t, err)
+			return string(out)
+		}
+		testkit.Equal(t, list(restored), list(upper))
+		before = now
+	}
 }

@@ -10,196 +10,211 @@ import (
 	"strconv"
 	"strings"
 
-	"sdme/lib/spec"
-
 	v1 "github.com/google/go-containerregistry/pkg/v1"
+	"github.com/moby/buildkit/frontend/dockerfile/instructions"
+	"github.com/moby/buildkit/frontend/dockerfile/parser"
+	"github.com/moby/buildkit/frontend/dockerfile/shell"
+
+	"sdme/lib/app"
+	"sdme/lib/spec"
+	"sdme/lib/text"
 )
 
-// Step is an instruction that changes files. It holds everything that it depends on, except the files
-// that it copies.
-type Step struct {
-	At Instruction `json:"-"`
-	// Dir is the working directory. A step that neither runs nor copies only creates that directory.
-	Dir, User string
+// Settings are what a stage starts with, and what it hands on.
+type Settings struct {
+	v1.Config
+	Author string
+	// Unknown says that the base has not been read. A variable that it may set then stays as it is written.
+	Unknown bool
 
-	Argv, Env []string
-
-	Sources      []string
-	Inline       []Heredoc
-	Dest         string
-	Chown, Chmod string
+	args map[string]string
 }
 
-// planner evaluates the instructions after FROM.
+// planner evaluates the instructions of one stage.
 type planner struct {
 	*File
-	config *v1.Config
-	args   map[string]string
+	Settings
 	steps  []Step
 	hasCmd bool
 }
 
-// Plan lists the steps, and applies the instructions that change the image's settings to config.
-func (f *File) Plan(config *v1.Config) ([]Step, error) {
-	p := &planner{File: f, config: config, args: map[string]string{}}
-	for _, in := range f.body {
-		if err := p.follow(in); err != nil {
-			return nil, in.Errorf("%w", err)
+// Plan lists a stage's steps, starting with those of its base's ONBUILD, and returns its settings.
+func (f *File) Plan(s *Stage, base Settings) ([]Step, Settings, error) {
+	p := &planner{File: f, Settings: base}
+	p.Config, p.args = *base.Config.DeepCopy(), map[string]string{}
+	maps.Copy(p.args, base.args)
+	p.OnBuild = nil
+	for _, trigger := range base.OnBuild {
+		parsed, err := parser.Parse(strings.NewReader(trigger))
+		if err == nil {
+			err = p.follow(parsed.AST.Children[0], Position{f.Name, s.At.Line, "ONBUILD " + trigger})
+		}
+		if err != nil {
+			return nil, base, s.At.Errorf("in its base's ONBUILD %s: %w", text.Printable(trigger), err)
 		}
 	}
-	return p.steps, nil
+	for _, node := range s.nodes {
+		if err := p.follow(node, f.position(node)); err != nil {
+			return nil, base, f.position(node).Errorf("%w", err)
+		}
+	}
+	return p.steps, p.Settings, nil
 }
 
-func (p *planner) variables() map[string]string {
-	variables := maps.Clone(p.args)
-	for _, variable := range p.config.Env {
-		key, value, _ := strings.Cut(variable, "=")
-		variables[key] = value
-	}
-	return variables
+// variables returns the arguments, and the environment, which overrides them.
+func (p *planner) variables() []string { return app.Merge(environment(p.args), p.Env) }
+
+func (p *planner) lexer() *shell.Lex {
+	lex := shell.NewLex(p.escape)
+	lex.SkipUnsetEnv = p.Unknown
+	return lex
 }
 
-func (p *planner) follow(in Instruction) (err error) {
-	c, variables := p.config, p.variables()
-	step := Step{At: in, Dir: cmp.Or(c.WorkingDir, "/"), User: c.User}
-	command, isJSON := jsonForm(in.Text)
-	if !isJSON {
-		command = []string{"/bin/sh", "-c", in.Text}
+func (p *planner) expand(word string) (string, error) {
+	expanded, _, err := p.lexer().ProcessWord(word, shell.EnvsFromSlice(p.variables()))
+	return expanded, err
+}
+
+// expandRaw leaves quotes alone, as in a heredoc.
+func (p *planner) expandRaw(word string) (string, error) {
+	lex := shell.NewLex('\\')
+	lex.SkipProcessQuotes, lex.SkipUnsetEnv = true, p.Unknown
+	expanded, _, err := lex.ProcessWord(word, shell.EnvsFromSlice(p.variables()))
+	return expanded, err
+}
+
+// undecided reports whether a word depends on a base that has not been read.
+func (p *planner) undecided(word string) bool { return p.Unknown && strings.Contains(word, "$") }
+
+func (p *planner) follow(node *parser.Node, at Position) error {
+	instruction, err := parseInstruction(node)
+	if err != nil {
+		return err
 	}
-	switch in.Verb {
-	case "RUN":
-		if step.Argv = command; len(in.Heredocs) > 0 {
-			step.Argv = heredocCommand(in)
-		} else if len(command) == 0 {
-			return errors.New("RUN needs a command")
+	if arg, isArg := instruction.(*instructions.ArgCommand); isArg {
+		return p.declare(arg, p.args, p.expand)
+	}
+	if command, expands := instruction.(instructions.SupportsSingleWordExpansion); expands {
+		if err := command.Expand(p.expand); err != nil {
+			return err
 		}
-		for _, key := range slices.Sorted(maps.Keys(variables)) {
-			step.Env = append(step.Env, key+"="+variables[key])
+	}
+	if command, expands := instruction.(instructions.SupportsSingleWordExpansionRaw); expands {
+		if err := command.ExpandRaw(p.expandRaw); err != nil {
+			return err
 		}
-	case "COPY":
-		err = step.planCopy(variables)
-	case "WORKDIR":
-		if step.Dir, err = expand(in.Text, variables, false); !path.IsAbs(step.Dir) {
-			step.Dir = path.Join("/", c.WorkingDir, step.Dir)
+	}
+	step := Step{At: at, Dir: path.Join("/", p.WorkingDir), User: p.User}
+	switch c := instruction.(type) {
+	case *instructions.RunCommand:
+		step.Run, err = p.planRun(c, step.Dir)
+	case *instructions.CopyCommand:
+		step.Copy = &Copy{From: c.From, Chown: c.Chown, Chmod: c.Chmod, Exclude: c.ExcludePatterns, Parents: c.Parents}
+		err = p.planCopy(step.Copy, c.SourcesAndDest, step.Dir)
+	case *instructions.AddCommand:
+		step.Copy = &Copy{
+			Add: true, Chown: c.Chown, Chmod: c.Chmod, Exclude: c.ExcludePatterns, Checksum: c.Checksum,
+			Unpack:     c.Unpack,
+			KeepGitDir: c.KeepGitDir != nil && *c.KeepGitDir,
 		}
-		c.WorkingDir = path.Clean(step.Dir)
-	case "CMD":
-		c.Cmd, p.hasCmd = command, true
-		return nil
-	case "ENTRYPOINT":
-		if c.Entrypoint = command; !p.hasCmd {
-			c.Cmd = nil
+		err = p.planCopy(step.Copy, c.SourcesAndDest, step.Dir)
+	case *instructions.WorkdirCommand:
+		if path.IsAbs(c.Path) {
+			step.Dir = "/"
 		}
-		return nil
-	case "ARG":
-		return p.declare(in, p.args, variables)
+		step.Dir = path.Join(step.Dir, c.Path)
+		p.WorkingDir = step.Dir
 	default:
-		return p.setting(in, variables)
+		return p.set(instruction)
 	}
 	p.steps = append(p.steps, step)
 	return err
 }
 
-func heredocCommand(in Instruction) []string {
-	if script := in.Heredocs[0].Body; heredocWord.MatchString(in.Text) && strings.HasPrefix(script, "#!") {
-		return []string{"/bin/sh", "-c",
-			`f=$(mktemp) && printf %s "$0" > "$f" && chmod +x "$f" && "$f"; code=$?; rm -f "$f"; exit $code`, script}
-	} else if heredocWord.MatchString(in.Text) {
-		return []string{"/bin/sh", "-c", script}
+// command gives a command in the shell form its shell.
+func (p *planner) command(line instructions.ShellDependantCmdLine) []string {
+	if !line.PrependShell {
+		return line.CmdLine
+	} else if len(p.Shell) == 0 {
+		return []string{"/bin/sh", "-c", strings.Join(line.CmdLine, " ")}
 	}
-	script := in.Text + "\n"
-	for _, doc := range in.Heredocs {
-		script += doc.Body + doc.Name + "\n"
-	}
-	return []string{"/bin/sh", "-c", script}
+	return append(slices.Clone(p.Shell), strings.Join(line.CmdLine, " "))
 }
 
-// list reads the arguments of an instruction that has a JSON form too.
-func list(in Instruction, variables map[string]string) (words []string, err error) {
-	words, isJSON := jsonForm(in.Text)
-	if !isJSON {
-		return expandWords(in.Text, variables)
-	}
-	for i := range words {
-		if words[i], err = expand(words[i], variables, true); err != nil {
-			return nil, err
-		}
-	}
-	return words, nil
-}
-
-func (s *Step) planCopy(variables map[string]string) (err error) {
-	words, err := list(s.At, variables)
-	if err != nil {
-		return err
-	} else if len(words) < 2 || slices.Contains(words, "") {
-		return errors.New("COPY needs a source and a destination")
-	}
-	s.Sources = slices.DeleteFunc(words[:len(words)-1], heredocWord.MatchString)
-	if s.Dest = words[len(words)-1]; !path.IsAbs(s.Dest) {
-		s.Dest = s.Dir + "/" + s.Dest
-	}
-	for _, doc := range s.At.Heredocs {
-		if !doc.Literal {
-			if doc.Body, err = expand(doc.Body, variables, true); err != nil {
+// set carries out an instruction that only changes the image's settings.
+func (p *planner) set(instruction any) error {
+	switch c := instruction.(type) {
+	case *instructions.EnvCommand:
+		for _, pair := range c.Env {
+			if err := spec.CheckAppEnv(pair.Key + "=" + pair.Value); err != nil {
 				return err
 			}
+			p.Env = app.Merge(p.Env, []string{pair.Key + "=" + pair.Value})
 		}
-		s.Inline = append(s.Inline, doc)
+	case *instructions.LabelCommand:
+		for _, pair := range c.Labels {
+			p.Labels = with(p.Labels, pair.Key, pair.Value)
+		}
+	case *instructions.CmdCommand:
+		p.Cmd, p.hasCmd = p.command(c.ShellDependantCmdLine), true
+	case *instructions.EntrypointCommand:
+		if p.Entrypoint = p.command(c.ShellDependantCmdLine); !p.hasCmd {
+			p.Cmd = nil
+		}
+	case *instructions.ExposeCommand:
+		return p.expose(c.Ports)
+	case *instructions.VolumeCommand:
+		for _, volume := range c.Volumes {
+			if volume == "" {
+				return errors.New("a VOLUME is empty")
+			}
+			p.Volumes = with(p.Volumes, volume, struct{}{})
+		}
+	case *instructions.StopSignalCommand:
+		if _, err := app.ParseSignal(c.Signal); err != nil && !p.undecided(c.Signal) {
+			return err
+		}
+		p.StopSignal = c.Signal
+	case *instructions.HealthCheckCommand:
+		h := c.Health
+		p.Healthcheck = &v1.HealthConfig{Test: h.Test, Interval: h.Interval, Timeout: h.Timeout,
+			StartPeriod: h.StartPeriod, Retries: h.Retries}
+	case *instructions.UserCommand:
+		p.User = c.User
+	case *instructions.ShellCommand:
+		p.Shell = c.Shell
+	case *instructions.MaintainerCommand:
+		p.Author = c.Maintainer
+	case *instructions.OnbuildCommand:
+		p.OnBuild = append(p.OnBuild, c.Expression)
+	default:
+		return errors.New("that instruction cannot stand here")
 	}
-	var err1, err2 error
-	s.Chown, err1 = flagValue(s.At, "--chown", variables)
-	s.Chmod, err2 = flagValue(s.At, "--chmod", variables)
-	if _, err := strconv.ParseUint(cmp.Or(s.Chmod, "0"), 8, 12); err != nil {
-		return fmt.Errorf("--chmod=%s is not an octal mode", s.Chmod)
-	}
-	if err1 != nil {
-		return err1
-	}
-	return err2
+	return nil
 }
 
-// setting evaluates an instruction that only changes the image's settings.
-func (p *planner) setting(in Instruction, variables map[string]string) error {
-	words, err := list(in, variables)
-	if first, rest := cutWord(in.Text); (in.Verb == "ENV" || in.Verb == "LABEL") && !strings.Contains(first, "=") &&
-		rest != "" && rest[0] != '=' && first[0] != '"' {
-		rest, err = expand(rest, variables, false) // the old form: ENV KEY the value
-		words = []string{first + "=" + rest}
-	}
-	c := p.config
-	for _, word := range words {
-		key, value, assigns := strings.Cut(word, "=")
-		switch {
-		case in.Verb == "USER" && len(words) == 1:
-			c.User = word
-		case in.Verb == "VOLUME":
-			c.Volumes = with(c.Volumes, word, struct{}{})
-		case in.Verb == "LABEL" && assigns && key != "":
-			c.Labels = with(c.Labels, key, value)
-		case in.Verb == "ENV" && assigns && spec.CheckEnv(word) == nil:
-			c.Env = append(slices.DeleteFunc(c.Env, func(old string) bool {
-				return strings.HasPrefix(old, key+"=")
-			}), word)
-		case in.Verb == "EXPOSE" && isPort(word):
-			port, protocol, _ := strings.Cut(strings.ToLower(word), "/")
-			c.ExposedPorts = with(c.ExposedPorts, port+"/"+cmp.Or(protocol, "tcp"), struct{}{})
-		default:
-			return fmt.Errorf("%q is not %s", word, map[string]string{"USER": "one USER[:GROUP]",
-				"EXPOSE": "PORT[/tcp|/udp]", "ENV": "KEY=VALUE", "LABEL": "KEY=VALUE"}[in.Verb])
+// expose reads [[IP:]HOST:]PORT[-PORT][/PROTOCOL]. As in Docker, only the container's ports count.
+func (p *planner) expose(words []string) error {
+	for _, raw := range words {
+		expanded, err := p.lexer().ProcessWords(raw, shell.EnvsFromSlice(p.variables()))
+		if err != nil {
+			return err
+		}
+		for _, word := range slices.DeleteFunc(expanded, p.undecided) {
+			ports, protocol, _ := strings.Cut(strings.ToLower(word[strings.LastIndex(word, ":")+1:]), "/")
+			from, to, _ := strings.Cut(ports, "-")
+			first, err1 := strconv.ParseUint(from, 10, 16)
+			last, err2 := strconv.ParseUint(cmp.Or(to, from), 10, 16)
+			if err1 != nil || err2 != nil || last < first || !slices.Contains([]string{"", "tcp", "udp", "sctp"},
+				protocol) {
+				return fmt.Errorf("%q is not PORT[/tcp|/udp]%s", word, text.NameOddCharacter(word))
+			}
+			for port := first; port <= last; port++ {
+				p.ExposedPorts = with(p.ExposedPorts, fmt.Sprintf("%d/%s", port, cmp.Or(protocol, "tcp")), struct{}{})
+			}
 		}
 	}
-	return err
-}
-
-func isPort(word string) bool {
-	ports, protocol, _ := strings.Cut(strings.ToLower(word), "/")
-	for port := range strings.SplitSeq(ports, "-") {
-		if n, err := strconv.ParseUint(port, 10, 16); err != nil || n == 0 {
-			return false
-		}
-	}
-	return slices.Contains([]string{"", "tcp", "udp", "sctp"}, protocol)
+	return nil
 }
 
 func with[V any](m map[string]V, key string, value V) map[string]V {

@@ -97,7 +97,7 @@ func (s *Subject) narrowToMainApp(asApp bool) (err error) {
 		if err != nil {
 			return err
 		}
-		s.Meta = rootfs.Meta{ImageConfig: img.RawConfig, Platform: img.Platform}
+		s.Meta = rootfs.Meta{ImageConfig: img.RawConfig, Platform: img.Platform, BaseImage: img.Pinned()}
 	} else if imported, _ := s.env.Catalog.App(c.Rootfs); imported != nil {
 		s.Meta.ImageConfig = imported.Config
 	}

@@ -21,6 +21,8 @@ type console struct {
 	log *applog.Writer
 	// copies are where stdout and stderr also go. Either may be nil.
 	copies [2]io.Writer
+	// direct, if it is set, is a call whose own streams the app gets. Nothing is logged then.
+	direct *app.Call
 	// client is the attached call, if any. gone is closed when that has disconnected.
 	client *app.Call
 	gone   chan struct{}
@@ -36,7 +38,12 @@ type console struct {
 
 // open returns the app's three streams. The caller closes them once the app has them.
 func (c *console) open(a *app.App, root *tree.Root, uid int) (files [3]*os.File, err error) {
-	if a.Main != nil && a.Main.TTY {
+	if c.direct != nil {
+		for i := 0; i < len(files) && err == nil; i++ {
+			files[i], err = duplicate(c.direct.Files[i])
+		}
+		return files, err
+	} else if a.Main != nil && a.Main.TTY {
 		slave, err := c.openTerminal(root, uid, a.Main.Interactive)
 		return [3]*os.File{slave, slave, slave}, err
 	}

@@ -78,6 +78,11 @@ func (s *sandbox) enterNamespaces() error {
 			return err
 		}
 	}
+	if s.NoNetwork {
+		if err := isolateNetwork(); err != nil {
+			return err
+		}
+	}
 	if s.Hostname == "" {
 		return nil
 	}
@@ -85,6 +90,21 @@ func (s *sandbox) enterNamespaces() error {
 		return err
 	}
 	return unix.Sethostname([]byte(s.Hostname))
+}
+
+// isolateNetwork moves this thread into a new network namespace, and brings its loopback up.
+func isolateNetwork() error {
+	if err := unix.Unshare(unix.CLONE_NEWNET); err != nil {
+		return os.NewSyscallError("make a network namespace", err)
+	}
+	socket, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return err
+	}
+	defer unix.Close(socket)
+	request, _ := unix.NewIfreq("lo") // the name is short enough
+	request.SetUint16(unix.IFF_UP)
+	return os.NewSyscallError("bring the loopback up", unix.IoctlIfreq(socket, unix.SIOCSIFFLAGS, request))
 }
 
 func joinNetwork(namespace string) error {

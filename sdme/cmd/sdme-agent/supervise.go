@@ -60,7 +60,11 @@ func supervise(name string) int {
 		a.container, err = tree.OpenRoot("/")
 	}
 	if err == nil && a.Main != nil {
-		if err = a.superviseMain(ctx); err == nil {
+		serve := a.superviseMain
+		if a.RunsSteps() {
+			serve = a.serveSteps
+		}
+		if err = serve(ctx); err == nil {
 			return 0
 		}
 	}

@@ -18,6 +18,7 @@ import (
 	"sdme/lib/lock"
 	"sdme/lib/size"
 	"sdme/lib/state"
+	"sdme/lib/stepcache"
 	"sdme/lib/tree"
 	"sdme/lib/txn"
 	"sdme/lib/usage"
@@ -146,6 +147,12 @@ func (s *survey) leftovers(ctx context.Context) (err error) {
 				return err
 			}
 			return txn.Discard(build.Path)
+		}})
+	}
+	if steps := (stepcache.Cache{Data: s.data}); len(s.list("steps")) > 0 {
+		s.add(item{kind: "build", name: "cache", path: steps.Dir(), remove: func() error {
+			_, err := steps.Trim(ctx, 0)
+			return err
 		}})
 	}
 	for _, dir := range s.data.StagingDirs() {

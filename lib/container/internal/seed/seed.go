@@ -111,7 +111,9 @@ func (s *seeder) seedApps(c *spec.Spec, apps []layer.Layer) {
 		s.dir(l.Point)
 		a, in := c.Workload.Apps[i], newSeeder(l.Lower, []layer.Layer{{Point: "/", Lower: l.Lower, Dir: l.Dir}})
 		if in.base != nil {
-			in.seedApp(a)
+			if !a.RunsSteps() { // a build leaves nothing of ours in its image
+				in.seedApp(a)
+			}
 			in.base.Close()
 		}
 		s.try(in.err)
