@@ -1,6 +1,9 @@
 package elfgen
 
-import "strings"
+import (
+	"fmt"
+	"strings"
+)
 
 // MaxGroups is how many supplementary groups sdme-isolate takes.
 const MaxGroups = 1000
@@ -15,7 +18,8 @@ var hidden = strings.Fields(`/proc/acpi /proc/asound /proc/interrupts /proc/kcor
 //	sdme-isolate UID GID GROUPS CAPABILITIES ATTRIBUTE WORKDIR PROGRAM ARG0 ARG...
 //
 // GROUPS, and the CAPABILITIES to drop, are numbers with a comma after each.
-// ATTRIBUTE is empty, or AppArmor's "exec PROFILE". Descriptors from 3 up are closed
+// ATTRIBUTE is empty, or AppArmor's "exec PROFILE". If descriptor 4 is a PID namespace, or 5 an IPC
+// namespace, the program joins that instead. Descriptors from 3 up are closed
 // once the program runs. It passes every signal on, and exits as the program does:
 // with 128+N after signal N. Its own failures give 125, 126 and 127.
 func Isolate(arch Arch) ([]byte, error) {
@@ -62,7 +66,14 @@ func isolate(p *program) {
 	p.set(step, "make namespaces")
 	blockSignals(-1)
 	must(sysCloseRange, 3, -1, closeRangeCloexec)
-	must(sysUnshare, cloneNewPID|cloneNewIPC|cloneNewNS)
+	must(sysUnshare, cloneNewNS)
+	for i, kind := range []int{cloneNewPID, cloneNewIPC} {
+		joined := label(fmt.Sprint("joined ", i))
+		p.syscall(sysSetns, 4+i, kind)
+		p.jumpIf(result, equal, 0, joined)
+		must(sysUnshare, kind)
+		p.at(joined)
+	}
 	must(sysClone, sigChld, 0, 0, 0, 0)
 	p.jumpIf(result, equal, 0, "child")
 

@@ -16,6 +16,7 @@ var (
 	sysPrctl       = call{157, 167}
 	sysSetgid      = call{106, 144}
 	sysSetgroups   = call{116, 159}
+	sysSetns       = call{308, 268}
 	sysSetsid      = call{112, 157}
 	sysSetuid      = call{105, 146}
 	sysSigprocmask = call{14, 135}

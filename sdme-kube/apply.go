@@ -171,7 +171,7 @@ func (o *applyOptions) plan(
 	ctx context.Context, env *cli.Env, m *manifest.Manifest, images *imagestore.Store,
 ) ([]*plan.Pod, error) {
 	world := plan.World{
-		Template: o.Spec, ClaimDir: env.Containers.VolumesDir,
+		Template: o.Spec, ClaimDir: env.Containers.VolumesDir, ImageDir: env.Containers.Data().ImageRoot,
 		Complete: func(settings *spec.Spec) error { return o.Complete(env, settings) },
 		Image: func(reference, policy string, logins []string) (imagestore.Image, error) {
 			img, err := images.Get(ctx, reference, imagestore.Policy(policy), logins)
@@ -244,7 +244,10 @@ func provide(ctx context.Context, env *cli.Env, m *manifest.Manifest, pods []*pl
 	}
 	for _, claim := range slices.Compact(slices.Sorted(slices.Values(claims))) {
 		change, err := "unchanged", env.Containers.Prepare("volumes")
-		if _, missing := os.Lstat(env.Containers.VolumesDir(claim)); err == nil && errors.Is(missing, fs.ErrNotExist) {
+		if backing, bound := m.Backings[claim]; bound && err == nil {
+			change, err = linkClaim(env, claim, backing)
+		} else if _, missing := os.Lstat(env.Containers.VolumesDir(claim)); err == nil && errors.Is(missing,
+			fs.ErrNotExist) {
 			change, err = "created", makeClaim(env.Containers.VolumesDir(claim))
 		}
 		if err != nil {
@@ -253,6 +256,24 @@ func provide(ctx context.Context, env *cli.Env, m *manifest.Manifest, pods []*pl
 		fmt.Printf("claim/%s %s\n", claim, change)
 	}
 	return nil
+}
+
+// linkClaim makes a claim a symlink to its PersistentVolume, where the pods of other manifests find it.
+func linkClaim(env *cli.Env, claim string, backing manifest.Backing) (change string, err error) {
+	if err := plan.BackingOf(backing).Prepare(); err != nil {
+		return "", err
+	}
+	dir, change := env.Containers.VolumesDir(claim), "created"
+	if target, _ := os.Readlink(dir); target == backing.Path {
+		return "unchanged", nil
+	} else if datadir.Exists(dir) {
+		if change = "changed"; os.Remove(dir) != nil { // which removes only a link or an empty directory
+			env.Warnf("the claim %s has data in %s, which is kept; the pods of this manifest get %s instead", claim,
+				dir, backing.Path)
+			return change, nil
+		}
+	}
+	return change, os.Symlink(backing.Path, dir)
 }
 
 // makeClaim creates a directory that an app can write to, whichever user it is.

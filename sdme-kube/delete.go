@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 
 	"sdme/lib/cli"
 	"sdme/lib/container"
@@ -29,7 +30,15 @@ With -f, the manifest's secrets and config maps are removed too. Claims are
 always kept. To remove those, run: sdme prune --volumes`,
 		Examples: "sudo sdme kube delete web\nsudo sdme kube delete -f app.yaml",
 		Flags: func(f *cli.Flags) {
-			registerFiles(f, &opts.files)
+			f.OptionalFunc("f, file",
+				"read the manifest from `FILE`, a directory or -; with no FILE, the same as --force",
+				func(following []string) bool { return following[0] == "-" || !strings.HasPrefix(following[0], "-") },
+				func(file string) error {
+					if opts.force = opts.force || file == ""; file != "" {
+						opts.files = append(opts.files, file)
+					}
+					return nil
+				})
 			f.Bool(&opts.force, "force", "skip the grace period, and also accept a container that is not a pod")
 		},
 		Run: opts.run,
@@ -48,7 +57,9 @@ func (o *deleteOptions) run(ctx context.Context, env *cli.Env, names []string) e
 	}
 	// It is not an error if something is already gone.
 	err = cli.Each(ctx, env, m.Pods, func(pod *manifest.Pod) error {
-		if err := o.pod(ctx, env, pod.Name); !errors.Is(err, container.ErrNotFound) {
+		if pod.Generated {
+			env.Warnf("each apply has given %s a new name; delete those by name", pod.Metadata.GenerateName+"*")
+		} else if err := o.pod(ctx, env, pod.Name); !errors.Is(err, container.ErrNotFound) {
 			return err
 		}
 		return nil
@@ -87,6 +98,9 @@ func (o *deleteOptions) pod(ctx context.Context, env *cli.Env, name string) erro
 	}
 	if err = c.Remove(ctx); err == nil {
 		fmt.Printf("pod/%s deleted\n", name)
+		for _, run := range c.CronRuns() {
+			err = errors.Join(err, o.pod(ctx, env, run.Name))
+		}
 	}
 	return err
 }

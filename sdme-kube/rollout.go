@@ -41,7 +41,9 @@ func (o *applyOptions) rollOut(ctx context.Context, env *cli.Env, pods []*plan.P
 		}
 	}
 	for _, s := range steps {
-		if err == nil && o.start {
+		if err == nil && o.start && len(s.Schedule) > 0 {
+			err = s.StartTimer(ctx)
+		} else if err == nil && o.start && !s.Suspended {
 			env.Progressf("starting %s", s.Name)
 			err = s.Boot(ctx, o.Boot)
 		}
@@ -67,6 +69,9 @@ func (o *applyOptions) await(ctx context.Context, steps []*step) error {
 	defer fail(nil)
 	var all sync.WaitGroup
 	for _, s := range steps {
+		if s.Suspended || len(s.Schedule) > 0 {
+			continue
+		}
 		all.Go(func() {
 			if err := s.AwaitApps(ctx, o.Boot.Timeout); err != nil {
 				fail(err)
@@ -93,6 +98,7 @@ func (s *step) prepare(ctx context.Context, env *cli.Env, pod *plan.Pod) error {
 		settings.Enabled, settings.Replaces, s.oldRan = settings.Enabled || old.Enabled, s.old.MachineID,
 			s.old.WasRunning
 	}
+	settings.Enabled = settings.Enabled && !settings.Suspended && len(settings.Schedule) == 0
 	for _, port := range pod.Optional {
 		if env.Containers.PortIsFree(port) {
 			settings.Ports = append(settings.Ports, port)
@@ -113,7 +119,9 @@ func (o *applyOptions) rollBack(ctx context.Context, steps []*step, cause error)
 	steps = slices.DeleteFunc(steps, func(s *step) bool { return s.old == nil })
 	for _, s := range steps {
 		var err error
-		if s.Container, err = s.old.Restore(ctx); err == nil && s.oldRan {
+		if s.Container, err = s.old.Restore(ctx); err == nil && len(s.Schedule) > 0 {
+			err = s.StartTimer(ctx)
+		} else if err == nil && s.oldRan {
 			err = s.Boot(ctx, o.Boot)
 		}
 		if err != nil {

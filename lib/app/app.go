@@ -89,7 +89,9 @@ type App struct {
 	Secret    []string
 	Dir, User string
 	Groups    []int
-	Hostname  string
+	// OnlyTheseGroups leaves out the groups that the image's /etc/group gives the user.
+	OnlyTheseGroups bool `json:",omitempty"`
+	Hostname        string
 	// Ports and Volumes are the ones that the image declares.
 	Ports, Volumes []string
 	Mounts         []Mount
@@ -115,6 +117,12 @@ type Lifecycle struct {
 	Grace time.Duration
 	Hasty bool
 
+	// Retries, if it is set, is how often a Job's app is restarted after a failure.
+	Retries *int `json:",omitempty"`
+	// Deadline, if it is set, is how long after the container's start the app is stopped for good.
+	Deadline time.Duration `json:",omitempty"`
+	// StopsWith names the apps after whose end the container powers off.
+	StopsWith                    []string `json:",omitempty"`
 	PostStart, PreStop           *Action
 	Startup, Liveness, Readiness *Probe
 }
@@ -134,6 +142,10 @@ type Wiring struct {
 	// OwnNetwork is false if the app is in the host's network. Linked says that the container will get
 	// an address by DHCP. InPod says that the app joins the network namespace in PodDir.
 	OwnNetwork, Linked, InPod bool
+	// SharesProcesses puts the app into the namespaces of PauseUnit.
+	SharesProcesses bool     `json:",omitempty"`
+	Sysctls         []Sysctl `json:",omitempty"`
+	DNS             *DNS     `json:",omitempty"`
 	// NoNetwork gives the app a network of its own, with only a loopback.
 	NoNetwork bool `json:",omitempty"`
 	// Peers are host names that should resolve before the app starts.

@@ -54,6 +54,9 @@ func (a *App) Plan(root *tree.Root, r Request) (*Process, error) {
 		return nil, err
 	}
 	p := &Process{Argv: r.Argv, Dir: cmp.Or(r.Dir, a.Dir, "/"), UID: account.Uid, GID: account.Gid}
+	if a.OnlyTheseGroups {
+		account.Sgids = nil
+	}
 	p.Groups = slices.Compact(slices.Sorted(slices.Values(slices.Concat([]int{p.GID}, account.Sgids, a.Groups))))
 	p.Env = Merge([]string{"PATH=" + DefaultPath, "HOME=" + cmp.Or(account.Home, "/")}, a.Env, r.Env)
 	if !path.IsAbs(p.Dir) || !root.IsDir(p.Dir) {

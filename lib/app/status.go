@@ -22,6 +22,9 @@ type Status struct {
 	Problem string
 	// Endings counts how many times in a row the app has exited without being asked to.
 	Endings int
+	// Failures counts how often it has failed. Finished says that it will not run again.
+	Failures int  `json:",omitempty"`
+	Finished bool `json:",omitempty"`
 	// Unhealthy says that its HEALTHCHECK has failed as often as that allows.
 	Unhealthy bool `json:",omitempty"`
 }

@@ -18,6 +18,14 @@ var agentNeeds = strings.Fields("CAP_SYS_ADMIN CAP_SYS_CHROOT CAP_SETPCAP CAP_SE
 // DeniedCalls are the groups of system calls that an app may not make.
 var DeniedCalls = strings.Fields("@cpu-emulation @module @obsolete @raw-io @reboot @swap")
 
+// RestartPolicy is the value of the unit's Restart=.
+func (a *App) RestartPolicy() string {
+	if a.Retries != nil {
+		return "on-failure"
+	}
+	return a.Restart
+}
+
 // Service renders the app's unit. The unit does not contain the command or the environment, which may
 // be secret.
 func (a *App) Service() string {
@@ -34,9 +42,14 @@ func (a *App) Service() string {
 	for _, earlier := range a.After {
 		f.Set("After", Unit(earlier)) // which also makes this app stop first
 	}
+	if a.SharesProcesses {
+		f.Set("Requires", PauseUnit)
+		f.Set("After", PauseUnit)
+	}
 	f.Section("Service")
 	f.Exec("ExecStart", Runtime+"/sdme-agent", "app", a.Name)
-	f.Set("Restart", a.Restart)
+	f.Set("Restart", a.RestartPolicy())
+	f.Set("RestartPreventExitStatus", GaveUp)
 	f.Set("RestartSec", 0)
 	f.Set("KillMode", "mixed")
 	f.Set("OOMPolicy", "continue")

@@ -38,7 +38,7 @@ func (e *Env) complete(verb Verb, words []string) {
 			verb.Rest == AfterArgs && args >= verb.MaxArgs && !strings.HasPrefix(w, "-"):
 			return // the word belongs to the command that the verb runs
 		case strings.HasPrefix(w, "-"):
-			if d != nil && d.value != "" && d.optional == nil {
+			if d != nil && d.value != "" && (d.optional == nil || d.value == "FILE") {
 				pending = d
 			}
 		case len(verb.Verbs) > 0:

@@ -145,6 +145,11 @@ func (f *Flags) Seconds(v *time.Duration, names, help string) {
 	})
 }
 
+// OptionalFunc is like Optional, but passes each value to a function.
+func (f *Flags) OptionalFunc(names, help string, takes func(following []string) bool, apply func(string) error) {
+	f.define(names, help, apply).optional = takes
+}
+
 // Optional declares a flag whose value may be left out. The next word is its value if takes returns
 // true.
 func (f *Flags) Optional(v *string, names, help string, takes func(following []string) bool) {

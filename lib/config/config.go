@@ -11,6 +11,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+	"unicode"
+	"unicode/utf8"
 
 	"github.com/pelletier/go-toml/v2"
 
@@ -144,7 +146,14 @@ func parse(path, content string) (map[string]literal, error) {
 	if err := toml.Unmarshal([]byte(content), &document); err != nil {
 		// Only the position is quoted: the line itself may hold the token.
 		if at := (*toml.DecodeError)(nil); errors.As(err, &at) {
-			line, _ := at.Position()
+			line, column := at.Position()
+			// The parser names the first byte of a character as if it were one.
+			if lines := strings.Split(content, "\n"); line <= len(lines) && column >= 1 &&
+				column <= len(lines[line-1]) {
+				if r, _ := utf8.DecodeRuneInString(lines[line-1][column-1:]); r > unicode.MaxASCII {
+					err = fmt.Errorf("%s cannot stand outside quotes", text.NameCharacter(r))
+				}
+			}
 			path = fmt.Sprintf("%s:%d", path, line)
 		}
 		return nil, fault.Errorf("%s: %s", path, strings.TrimPrefix(err.Error(), "toml: ")).

@@ -18,6 +18,10 @@ import (
 // Fork creates a container that starts with this one's files and settings. It has its own identity,
 // user IDs and volumes. It publishes no port, and is not enabled.
 func (c *Container) Fork(ctx context.Context, newName string) (*Container, error) {
+	return c.fork(ctx, newName, spec.Cron{})
+}
+
+func (c *Container) fork(ctx context.Context, newName string, cron spec.Cron) (*Container, error) {
 	held, err := c.Lock(ctx, lock.Shared)
 	if err != nil {
 		return nil, err
@@ -30,7 +34,7 @@ func (c *Container) Fork(ctx context.Context, newName string) (*Container, error
 	if s.Workload, err = c.LoadWorkload(); err != nil {
 		return nil, err
 	}
-	s.Name, s.Ports, s.Aliases, s.KubeHash = newName, nil, nil, ""
+	s.Name, s.Ports, s.Aliases, s.KubeHash, s.Cron = newName, nil, nil, "", cron
 	s.Enabled, s.Ephemeral, s.Owner, s.Replaces = false, false, "", ""
 	s.IDs, s.Chown, s.Detached = idmap.Range{}, false, false
 	if s.Try && s.Userns { // it gets as wide a range as its parent did

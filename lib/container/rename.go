@@ -60,6 +60,11 @@ func (c *Container) Rename(ctx context.Context, newName string) error {
 	if err := c.store.finishRename(c.Name, job); err != nil {
 		return err
 	}
+	if len(renamed.Schedule) > 0 {
+		if err := renamed.StartTimer(ctx); err != nil {
+			return err
+		}
+	}
 	if bus, err := c.store.Host.Bus(ctx); err == nil {
 		_ = bus.Forget(ctx, c.Unit()) // at worst a dead unit is listed until the next reload
 	}

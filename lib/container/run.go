@@ -72,8 +72,9 @@ func (c *Container) OpenAppLogs() (root *tree.Root, dir string, err error) {
 }
 
 // LastExit says how the main app last ended. It is nil if that has never started, or if there is none.
+// For a run of a CronJob, it is the first failure among its apps, or else the end of the last one.
 func (c *Container) LastExit() (exit *app.Exit) {
-	if !c.Run {
+	if !c.Run && c.RunOf == "" {
 		return nil
 	}
 	root, dir, err := c.OpenAppLogs()
@@ -81,9 +82,11 @@ func (c *Container) LastExit() (exit *app.Exit) {
 		return nil
 	}
 	defer root.Close()
-	content, _ := root.ReadFile(dir+"/"+filepath.Base(app.ExitFile(c.MainApp())), 64<<10)
-	if json.Unmarshal(content, &exit) != nil {
-		return nil
+	for _, name := range c.AppNames() {
+		content, _ := root.ReadFile(dir+"/"+filepath.Base(app.ExitFile(name)), 64<<10)
+		if own := new(app.Exit); json.Unmarshal(content, own) == nil && (exit == nil || exit.Code == 0) {
+			exit = own
+		}
 	}
 	return exit
 }

@@ -87,7 +87,8 @@ func (c *Container) Boot(ctx context.Context, boot Boot) error {
 	}
 	if err == nil && c.HasGateway() && !c.Nested { // a nested container that is still booting has none yet
 		err = c.gateway().Check(ctx)
-		if status, _ := c.Status(ctx); c.Run && status != Running { // its app has ended, and with it the gateway
+		// its app has ended, and with it the gateway
+		if status, _ := c.Status(ctx); c.stopsItself() && status != Running {
 			err = nil
 		}
 	}
@@ -211,7 +212,7 @@ func (c *Container) awaitBoot(ctx context.Context, watch *systemd.Watch, boot Bo
 	for {
 		unit, err := watch.Within(ctx, wait, func(u systemd.Unit) bool { return u.Active == "active" || ended(u) })
 		switch {
-		case err != nil || unit.Active == "active" || c.Run && unit.Down() && unit.Active != "failed":
+		case err != nil || unit.Active == "active" || c.stopsItself() && unit.Down() && unit.Active != "failed":
 			return err
 		case ended(unit):
 			return errors.New("its unit ended")
@@ -231,6 +232,9 @@ func (c *Container) awaitBoot(ctx context.Context, watch *systemd.Watch, boot Bo
 		}
 	}
 }
+
+// stopsItself reports whether the container stops when its apps have ended, which may be at once.
+func (c *Container) stopsItself() bool { return c.Run || c.RunOf != "" }
 
 func (c *Container) passOnWarnings() {
 	if warnings, err := os.ReadFile(c.warningsFile()); err == nil {

@@ -63,14 +63,14 @@ type Image struct {
 	ID string
 	app.Config
 	// Source is the reference that it was first pulled by, and RawConfig its "config" object.
-	Source, RawConfig, Platform string
-	Size                        int64
+	Source, RawConfig, Platform, Author string
+	Size                                int64
 }
 
 func (img *Image) fields() []state.Field {
 	return []state.Field{
 		state.String("SOURCE", &img.Source), state.String("IMAGE_CONFIG", &img.RawConfig),
-		state.String("PLATFORM", &img.Platform), state.Int("SIZE", &img.Size),
+		state.String("PLATFORM", &img.Platform), state.String("AUTHOR", &img.Author), state.Int("SIZE", &img.Size),
 	}
 }
 
@@ -255,7 +255,7 @@ func (s *Store) pull(ctx context.Context, ref name.Reference, platform v1.Platfo
 		s.Pulling("pulling %s", Short(ref.Name()))
 	}
 	dir := filepath.Join(staged.Path, "image")
-	img = Image{Source: ref.Name(), Platform: platform.String()}
+	img = Image{Source: ref.Name(), Platform: platform.String(), Author: remote.Config.Author}
 	if err := s.unpack(ctx, remote, &img, dir); err != nil {
 		return img, err
 	}

@@ -52,7 +52,7 @@ func RegisterAppEnv(f *cli.Flags, env *[]string) {
 				line = strings.TrimSpace(key) + "=" + strings.TrimSpace(value)
 			}
 			if key, _, _ := strings.Cut(line, "="); strings.ContainsFunc(key, unicode.IsSpace) {
-				return fmt.Errorf("%s:%d: the name %+q has a space in it", path, i+1, key)
+				return fmt.Errorf("%s:%d: the name %+q has a space in it%s", path, i+1, key, text.NameOddCharacter(key))
 			} else if err := add(line); err != nil {
 				return fmt.Errorf("%s:%d: %w", path, i+1, err)
 			}

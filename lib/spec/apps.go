@@ -97,6 +97,10 @@ func (s *Spec) PlaceApp(a app.App) app.App {
 		s.DropCaps)
 	a.InPod = s.AppLeavesPod()
 	a.OwnNetwork, a.Linked = s.Private || s.Pod != "" || a.InPod, s.HasLink() || s.Nested && s.HasGateway()
+	a.Hasty = !a.SharesProcesses // where it is not PID 1, it gets every signal
+	if s.RunOf != "" {
+		a.StopsWith = s.AppNames()
+	}
 	a.Mounts = slices.Clone(a.Mounts)
 	for _, device := range s.Devices {
 		a.Mounts = append(a.Mounts, app.Mount{Source: device.Container, Target: device.Container})

@@ -14,6 +14,7 @@ import (
 	"sdme/lib/allow"
 	"sdme/lib/name"
 	"sdme/lib/state"
+	"sdme/lib/text"
 	"sdme/lib/unitfile"
 )
 
@@ -57,6 +58,7 @@ type Spec struct {
 	Privacy
 	Apps
 	OneCommand
+	Cron
 
 	// Owner is the ID of the command that an ephemeral container belongs to, and is removed with.
 	Owner string
@@ -71,7 +73,7 @@ type Spec struct {
 
 func (s *Spec) Fields() []state.Field {
 	return append(slices.Concat(s.Network.fields(), s.Limits.fields(), s.Security.fields(), s.Privacy.fields(),
-		s.Apps.fields(), s.OneCommand.fields()),
+		s.Apps.fields(), s.OneCommand.fields(), s.Cron.fields()),
 		state.String("NAME", &s.Name),
 		state.Int("CREATED", &s.Created),
 		state.String("MACHINE_ID", &s.MachineID),
@@ -169,7 +171,7 @@ func (s *Spec) Normalize() (err error) {
 	if err := s.Privacy.normalize(); err != nil {
 		return err
 	}
-	if err := errors.Join(s.Apps.check(), s.checkOneCommand(), checkHostname(s.Hostname)); err != nil {
+	if err := errors.Join(s.Apps.check(), s.checkOneCommand(), s.Cron.check(), checkHostname(s.Hostname)); err != nil {
 		return err
 	}
 	if s.Submounts, err = normalize(s.Submounts, insidePath); err != nil {
@@ -226,7 +228,8 @@ func CheckEnv(variable string) error {
 	}
 	switch {
 	case key == "" || strings.ContainsFunc(key, invalid) || key[0] <= '9':
-		return fmt.Errorf("%q is not a variable's name: use letters, digits and _, with no digit first", key)
+		return fmt.Errorf("%q is not a variable's name: use letters, digits and _, with no digit first%s", key,
+			text.NameOddCharacter(key))
 	case !ok:
 		return fmt.Errorf("variable %s has no value: write %[1]s=VALUE", key)
 	case !utf8.ValidString(value) || strings.Contains(value, "\x00"):

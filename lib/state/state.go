@@ -100,7 +100,7 @@ func Parse(content string) (File, error) {
 		key, value, ok := strings.Cut(line, "=")
 		key, value = strings.TrimSpace(key), strings.TrimSpace(value)
 		if old, seen := f[key]; !ok || key == "" || strings.ContainsFunc(key, notInKey) {
-			malformed = fmt.Errorf("line %d is not KEY=VALUE", i+1)
+			malformed = fmt.Errorf("line %d is not KEY=VALUE%s", i+1, text.NameOddCharacter(key))
 		} else if seen && old != value {
 			malformed = fmt.Errorf("line %d gives %s a second value", i+1, key)
 		}

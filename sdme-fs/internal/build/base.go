@@ -41,7 +41,8 @@ func (b *Build) findBase(ctx context.Context, from buildfile.From, makeBootable 
 	fs, explicit := strings.CutPrefix(from.Name, "fs:")
 	switch {
 	case from.Name == "scratch":
-		found = base{dir: b.Env.Containers.Data().Empty(), key: "scratch", meta: rootfs.Meta{Platform: b.Platform}}
+		found = base{dir: b.Env.Containers.Data().Empty(), key: "scratch", meta: rootfs.Meta{Platform: b.Platform,
+			ImageConfig: `{"WorkingDir":"/"}`}}
 		return found, errors.Join(os.MkdirAll(found.dir, 0o755), os.Chmod(found.dir, 0o755))
 	case fs == b.Name && (explicit || makeBootable):
 		return found, fault.Errorf("%q cannot be built from itself",
@@ -98,7 +99,8 @@ func (b *Build) findImage(ctx context.Context, from buildfile.From, makeBootable
 	if err != nil {
 		return found, fmt.Errorf("no root filesystem is named %q, and %w", from.Name, err)
 	}
-	found.meta = rootfs.Meta{ImageConfig: img.RawConfig, Platform: img.Platform, BaseImage: img.Pinned()}
+	found.meta = rootfs.Meta{ImageConfig: img.RawConfig, Platform: img.Platform, BaseImage: img.Pinned(),
+		Author: img.Author}
 	data := b.Env.Containers.Data()
 	if recipe := bootable.Recipe(b.Env.Config, data.ImageRoot(img.ID)); makeBootable && len(recipe) > 0 {
 		img, err = b.images.Derive(ctx, img, fmt.Sprintf("%q", recipe), func(dir string) error {

@@ -182,12 +182,15 @@ func (b *Build) runStep(ctx context.Context, x *box, s *step) error {
 		return err
 	}
 	defer root.close()
-	if !root.IsDir(s.Dir) { // as in Docker, it belongs to the step's user
-		owner, err := app.LookUpUser(root.Root, s.User)
-		if err != nil {
-			return err
+	if s.Copy == nil && !root.IsDir(s.Dir) {
+		uid, gid := 0, 0
+		if s.Run == nil { // as in Docker, what a WORKDIR creates belongs to the user
+			uid, gid, err = lookUpOwner(root.Root, s.User)
 		}
-		if err := root.makeDirs(s.Dir, owner.Uid, owner.Gid); err != nil {
+		if err == nil {
+			err = root.makeDirs(s.Dir, uid, gid)
+		}
+		if err != nil {
 			return err
 		}
 	}

@@ -187,6 +187,7 @@ func (b *Build) begin(ctx context.Context, source *buildfile.Stage, bootable boo
 	}
 	s := &stage{}
 	if s.base, err = b.findBase(ctx, from, bootable); err == nil {
+		s.settings.Author = s.meta.Author
 		s.settings.Config, err = image.ParseConfig(s.meta.ImageConfig)
 	}
 	if err != nil {

@@ -56,13 +56,13 @@ func keyOf(name string) string {
 func fieldsOf(t reflect.Type) map[string]field {
 	fields := map[string]field{}
 	for _, f := range reflect.VisibleFields(t) {
-		for _, fate := range []string{"quiet", "warn", "refuse"} {
+		for _, fate := range []string{"quiet", "cluster", "warn", "refuse"} {
 			for key := range strings.FieldsSeq(f.Tag.Get(fate)) {
 				fields[key] = field{fate: fate}
 			}
 		}
 		if !f.Anonymous && f.IsExported() {
-			fields[keyOf(f.Name)] = field{f, honoured}
+			fields[cmp.Or(f.Tag.Get("key"), keyOf(f.Name))] = field{f, honoured}
 		}
 	}
 	return fields
@@ -81,7 +81,7 @@ type entry struct{ key, value *yaml.Node }
 // entries lists a mapping's own entries, followed by those that it gets through merge keys.
 func entries(n *yaml.Node, at Where) (list []entry, err error) {
 	if n = resolve(n); n.Kind != yaml.MappingNode {
-		return nil, at.Errorf("this must be a mapping of fields, not %s", describe(n))
+		return nil, at.Errorf("this must be a mapping of fields, not %s%s", describe(n), text.NameOddCharacter(n.Value))
 	}
 	var merged []*yaml.Node
 	seen := map[string]bool{}
@@ -166,7 +166,7 @@ func (m *Manifest) decode(n *yaml.Node, v reflect.Value, at Where) error {
 		return at.Errorf("this must be a single value, not %s; if it is text, put it in quotes", describe(n))
 	}
 	if err := setScalar(v, n.Value); err != nil {
-		return at.Errorf("%w", err)
+		return at.Errorf("%w%s", err, text.NameOddCharacter(n.Value))
 	}
 	return nil
 }
@@ -208,16 +208,21 @@ func (m *Manifest) decodeStruct(n *yaml.Node, v reflect.Value, at Where) error {
 			}
 			if choices := strings.Fields(f.Tag.Get("one")); len(choices) > 0 && e.value.Tag != "!!null" &&
 				e.value.Value != "" && !slices.Contains(choices, e.value.Value) {
-				return here.Errorf("sdme takes %s here, and not %q", strings.Join(choices, " or "), e.value.Value)
+				return here.Errorf("sdme takes %s here, and not %q%s", strings.Join(choices, " or "), e.value.Value,
+					text.NameOddCharacter(e.value.Value))
 			}
 		case f.fate == "quiet", f.fate != "" && isEmpty(e.value):
+		case f.fate == "cluster":
+			m.noteClusterField(key)
 		case f.fate == "refuse":
 			return here.Errorf("sdme cannot honour this, and will not run the pod without it; remove it to go on")
 		// An extension key that holds anchors, or a vendor's resource.
 		case f.fate == "warn", strings.HasPrefix(key, "x-"), strings.Contains(key, "/"):
 			m.Warnf(here, "ignored")
 		default:
-			if near := text.Nearest(key, slices.Sorted(maps.Keys(fields))); near != "" {
+			if odd := text.NameOddCharacter(key); odd != "" {
+				return here.Errorf("there is no such field%s", odd)
+			} else if near := text.Nearest(key, slices.Sorted(maps.Keys(fields))); near != "" {
 				return here.Errorf("there is no such field; did you mean %s?", near)
 			}
 			return here.Errorf("there is no such field; check its indentation")

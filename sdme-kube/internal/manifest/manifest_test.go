@@ -44,7 +44,7 @@ var complaints = map[string]string{
 	head + "    resources: {limits: {memory: 1GB}}":          "resources.limits.memory: \"1GB\" is not a quantity",
 	head + "  runtimeClassName: gvisor":                      "f:6: spec.runtimeClassName: sdme cannot honour this",
 	head + "  volumes: [{name: v, nfs: {path: /}}]":          "spec.volumes[0].nfs: sdme cannot honour this",
-	head + "  nodeSelector: {a: b}":                          "warned f:6: spec.nodeSelector: ignored",
+	head + "  hostPID: true":                                 "warned f:6: spec.hostPID: ignored",
 	head + "\timage: x":                                      "f:6: this line is indented with a tab",
 	"```yaml\n" + head + "```":                               "f:1: this is a Markdown fence",
 	"apiVersion:\u00a0v1\n" + head:                           "f:1: this line has a no-break space",
@@ -54,7 +54,7 @@ var complaints = map[string]string{
 	head + "    image: 'x":                                   "f:6: found unexpected end of stream",
 	head + "---\n" + head:                                    "f:8: metadata.name: a pod is named p at f:2 too",
 	"kind: Deploymnet":                                       "did you mean Deployment?",
-	"kind: CronJob\nmetadata: {name: x}":                     "warned f:1: CronJob x is skipped",
+	"kind: Endpoints\nmetadata: {name: x}":                   "warned f:1: Endpoints x is skipped",
 	"a: b":                                                   "has no kind",
 	"kind: Secret\nmetadata: {name: s}\ndata: {k: hunter2!}": "f:3: data: the value of k is not base64",
 	"kind: ConfigMap\nmetadata: {name: s}\ndata: {../k: v}":  "is not a key",
@@ -104,7 +104,7 @@ func rows(path string, t reflect.Type, seen map[reflect.Type]bool) (table string
 	seen[t] = true
 	cells, fields := map[string][]string{}, fieldsOf(t)
 	for _, key := range slices.Sorted(maps.Keys(fields)) {
-		fate := strings.Replace(fields[key].fate, "quiet", honoured, 1)
+		fate := strings.NewReplacer("quiet", honoured, "cluster", "warn").Replace(fields[key].fate)
 		if cells[fate] = append(cells[fate], key); fields[key].fate == honoured {
 			table += rows(key, fields[key].Type, seen)
 		}
@@ -121,7 +121,17 @@ func TestManualListsEveryField(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	table := header + rows("spec", reflect.TypeFor[PodSpec](), map[reflect.Type]bool{})
+	seen := map[reflect.Type]bool{reflect.TypeFor[Metadata](): true}
+	table := header + rows("spec", reflect.TypeFor[PodSpec](), seen) + rows("Deployment, Job, ...",
+		reflect.TypeFor[Controller](), seen) +
+		rows("CronJob", reflect.TypeFor[CronJobSpec](), seen) + rows("PersistentVolume",
+		reflect.TypeFor[PersistentVolumeSpec](), seen) +
+		rows("Service", reflect.TypeFor[ServiceSpec](), seen)
+	for _, kind := range kinds {
+		if !regexp.MustCompile(`(?m)^\| [^|]*\b` + kind + `\b`).Match(manual) {
+			t.Errorf("%s has no row for the kind %s", path, kind)
+		}
+	}
 	if os.Getenv("UPDATE") != "" {
 		manual = regexp.MustCompile(regexp.QuoteMeta(header)+`(\|.*\n)*`).ReplaceAllLiteral(manual, []byte(table))
 		err = os.WriteFile(path, manual, 0o644)

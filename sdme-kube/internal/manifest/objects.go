@@ -22,6 +22,12 @@ type Manifest struct {
 	Claims   []string
 	Services []Service
 	Warnings []string
+	// Backings has the claims that a PersistentVolume backs.
+	Backings map[string]Backing
+
+	volumes       []PersistentVolume
+	claimSpecs    []claimSpec
+	clusterFields []string
 
 	names map[string]Where
 }
@@ -37,6 +43,11 @@ type Pod struct {
 	Subdomain string
 	// Claims maps volume names to the claims from a StatefulSet's templates.
 	Claims map[string]string
+	// Job is set for the pod of a Job or a CronJob, and Cron for the latter.
+	Job  *Controller
+	Cron *CronJobSpec
+	// Generated says that the name was made from generateName.
+	Generated bool
 }
 
 // Service is a Service object.
@@ -54,7 +65,13 @@ type Data struct {
 	Values     map[string][]byte
 }
 
-var kinds = strings.Fields("Pod Deployment StatefulSet DaemonSet Job ConfigMap Secret PersistentVolumeClaim Service")
+var kinds = strings.Fields(`Pod Deployment StatefulSet DaemonSet ReplicaSet ReplicationController Job CronJob
+	ConfigMap Secret PersistentVolumeClaim PersistentVolume Service`)
+
+// otherKinds are the real kinds that could be taken for a misspelling of ours.
+var otherKinds = strings.Fields(`Node Role Event Lease Binding Endpoints Ingress
+	Namespace LimitRange PodTemplate PodPreset
+	ServiceAccount ControllerRevision ScheduledJob PetSet Config Policy Status Route`)
 
 var (
 	objectName = regexp.MustCompile(`^[a-zA-Z0-9]([-.a-zA-Z0-9]{0,198}[a-zA-Z0-9])?$`)
@@ -64,7 +81,8 @@ var (
 // CheckName accepts the name of a Secret, ConfigMap, claim or Service.
 func CheckName(s string) error {
 	if !objectName.MatchString(s) {
-		return fmt.Errorf("%q is not a name: use letters and digits, with - and . between them", s)
+		return fmt.Errorf("%q is not a name: use letters and digits, with - and . between them%s", s,
+			text.NameOddCharacter(s))
 	}
 	return nil
 }
@@ -96,14 +114,15 @@ func (m *Manifest) add(n *yaml.Node, at Where) error {
 		return err
 	}
 	top := map[string]*yaml.Node{"kind": {}, "items": {}, "apiVersion": {}}
+	keys := ""
 	for _, e := range list {
-		top[e.key.Value] = e.value
+		top[e.key.Value], keys = e.value, keys+e.key.Value
 	}
 	kind, version := top["kind"].Value, top["apiVersion"].Value
 	group, _, grouped := strings.Cut(version, "/")
 	switch ours := !grouped || slices.Contains([]string{"apps", "batch", "extensions"}, group); {
 	case kind == "":
-		return at.Errorf("this document has no kind")
+		return at.Errorf("this document has no kind%s", text.NameOddCharacter(keys))
 	case strings.HasSuffix(kind, "List") && ours:
 		for i, item := range top["items"].Content {
 			if err := m.add(item, Where{file: at.file, path: fmt.Sprintf("items[%d]", i),
@@ -114,7 +133,7 @@ func (m *Manifest) add(n *yaml.Node, at Where) error {
 		return nil
 	case ours && slices.Contains(kinds, kind):
 		return m.addObject(kind, n, at)
-	case ours && kind != "CronJob" && kind != "Node" && text.Nearest(kind, kinds) != "" &&
+	case ours && !slices.Contains(otherKinds, kind) && text.Nearest(kind, kinds) != "" &&
 		len(kind) <= len(text.Nearest(kind, kinds))+1:
 		return at.Field("kind").Errorf("there is no kind %s; did you mean %s?", kind, text.Nearest(kind, kinds))
 	}
@@ -152,13 +171,16 @@ func (m *Manifest) addObject(kind string, n *yaml.Node, at Where) error {
 		if err != nil {
 			return err
 		}
+		generateName(&o.Metadata)
 		if err = m.claim(kind, at, o.Metadata); err != nil {
 			return err
 		}
 		return m.addData(strings.ToLower(kind), o)
 	case "PersistentVolumeClaim":
 		o, err := into[object[ClaimSpec]](m, n, at)
-		m.Claims = append(m.Claims, o.Metadata.Name)
+		generateName(&o.Metadata)
+		m.Claims, m.claimSpecs = append(m.Claims, o.Metadata.Name), append(m.claimSpecs, claimSpec{o.Metadata.Name,
+			o.Spec})
 		if err != nil {
 			return err
 		}
@@ -175,36 +197,28 @@ func (m *Manifest) addObject(kind string, n *yaml.Node, at Where) error {
 		if err != nil {
 			return err
 		}
-		return m.addPod(at, o.Metadata, &Pod{Metadata: o.Metadata, Spec: o.Spec})
+		generated := generateName(&o.Metadata)
+		return m.addPod(at, o.Metadata, &Pod{Metadata: o.Metadata, Spec: o.Spec, Generated: generated})
+	case "PersistentVolume":
+		o, err := into[PersistentVolume](m, n, at)
+		if err != nil {
+			return err
+		}
+		return m.addVolume(o)
+	case "CronJob":
+		o, err := into[object[CronJobSpec]](m, n, at)
+		if err != nil {
+			return err
+		}
+		job := o.Spec.JobTemplate
+		job.Metadata = o.Metadata
+		return m.addController(kind, at, job, &o.Spec)
 	}
 	o, err := into[object[Controller]](m, n, at)
 	if err != nil {
 		return err
 	}
-	for key, count := range map[string]*int{"replicas": o.Spec.Replicas, "parallelism": o.Spec.Parallelism,
-		"completions": o.Spec.Completions} {
-		if count != nil && *count == 0 {
-			m.Warnf(o.Spec.Field(key), "none is asked for, so %s is skipped", o.Metadata.Name)
-			return m.claim("pod", at, o.Metadata)
-		} else if count != nil && *count > 1 {
-			m.Warnf(o.Spec.Field(key), "%d are asked for, and sdme runs one", *count)
-		}
-	}
-	pod := &Pod{Metadata: o.Spec.Template.Metadata, Spec: o.Spec.Template.Spec, Claims: map[string]string{}}
-	pod.Metadata.Name, pod.Metadata.Namespace = o.Metadata.Name, o.Metadata.Namespace
-	if kind == "StatefulSet" {
-		pod.Metadata.Name += "-0"
-		pod.Spec.Hostname, pod.Subdomain = cmp.Or(pod.Spec.Hostname, pod.Metadata.Name), o.Spec.ServiceName
-	} else if kind == "Job" {
-		pod.Spec.RestartPolicy = cmp.Or(pod.Spec.RestartPolicy, "Never")
-	}
-	for _, template := range o.Spec.VolumeClaimTemplates {
-		if err := CheckName(template.Metadata.Name); err != nil {
-			return template.Field("metadata").Errorf("%w", err)
-		}
-		pod.Claims[template.Metadata.Name] = template.Metadata.Name + "-" + pod.Metadata.Name
-	}
-	return m.addPod(at, o.Metadata, pod)
+	return m.addController(kind, at, o, nil)
 }
 
 func (m *Manifest) addPod(at Where, metadata Metadata, pod *Pod) error {

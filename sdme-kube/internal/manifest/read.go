@@ -49,6 +49,11 @@ func Read(paths ...string) (*Manifest, error) {
 			}
 		}
 	}
+	if m.bindClaims(); len(m.clusterFields) > 0 {
+		m.Warnings = append(m.Warnings,
+			"these fields only steer a cluster's scheduler or controllers, and are ignored: "+
+				strings.Join(m.clusterFields, ", "))
+	}
 	if len(m.names) == 0 {
 		return nil, fault.Errorf("%s has nothing to run or store%s", text.And(paths), text.Indented(m.Warnings)).
 			Hint("the kinds that sdme takes are %s", text.And(kinds))
@@ -104,5 +109,11 @@ func weigh(n *yaml.Node, measured map[*yaml.Node]int, depth int) int {
 func (m *Manifest) Warnf(at Where, format string, args ...any) {
 	if warning := text.Printable(fmt.Sprint(at.Errorf(format, args...))); !slices.Contains(m.Warnings, warning) {
 		m.Warnings = append(m.Warnings, warning)
+	}
+}
+
+func (m *Manifest) noteClusterField(key string) {
+	if !slices.Contains(m.clusterFields, key) {
+		m.clusterFields = append(m.clusterFields, key)
 	}
 }

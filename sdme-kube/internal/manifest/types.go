@@ -4,11 +4,13 @@ package manifest
 // or from the key in its tag. The tags of each Where list the real Kubernetes fields that sdme does
 // not act on. "warn" fields are ignored with a warning. "refuse" fields are errors, because ignoring
 // them would weaken security or break the pod. "quiet" fields do not affect how the pod runs.
+// "cluster" fields only steer a cluster, and share one warning.
 
 // Metadata is the metadata of any object.
 type Metadata struct {
-	Where               `quiet:"creationTimestamp deletionTimestamp deletionGracePeriodSeconds finalizers generation managedFields ownerReferences resourceVersion selfLink" warn:"generateName"`
+	Where               `quiet:"clusterName creationTimestamp deletionTimestamp deletionGracePeriodSeconds finalizers generation initializers managedFields ownerReferences resourceVersion selfLink"`
 	Name, Namespace     string
+	GenerateName        string
 	UID                 string
 	Labels, Annotations map[string]string
 }
@@ -20,23 +22,35 @@ type object[Spec any] struct {
 	Spec             Spec
 }
 
-// Controller is the spec of a Deployment, StatefulSet, DaemonSet or Job.
+// Controller is the spec of any kind that has a pod's template.
 type Controller struct {
-	Where `quiet:"selector manualSelector revisionHistoryLimit" warn:"strategy updateStrategy minReadySeconds progressDeadlineSeconds paused podManagementPolicy ordinals persistentVolumeClaimRetentionPolicy backoffLimit backoffLimitPerIndex maxFailedIndexes completionMode activeDeadlineSeconds ttlSecondsAfterFinished suspend podFailurePolicy podReplacementPolicy successPolicy managedBy"`
+	Where `quiet:"selector manualSelector revisionHistoryLimit templateGeneration" cluster:"strategy updateStrategy minReadySeconds progressDeadlineSeconds podManagementPolicy podReplacementPolicy managedBy rollbackTo" warn:"paused ordinals persistentVolumeClaimRetentionPolicy backoffLimitPerIndex maxFailedIndexes completionMode ttlSecondsAfterFinished podFailurePolicy successPolicy"`
 
-	Replicas, Parallelism, Completions *int
-	ServiceName                        string
-	VolumeClaimTemplates               []object[ClaimSpec]
-	Template                           struct {
+	Replicas, Parallelism, Completions  *int
+	ServiceName                         string
+	Suspend                             bool
+	BackoffLimit, ActiveDeadlineSeconds *int
+	VolumeClaimTemplates                []object[ClaimSpec]
+	Template                            struct {
 		Where
 		Metadata Metadata
 		Spec     PodSpec
 	}
 }
 
+// CronJobSpec is the spec of a CronJob.
+type CronJobSpec struct {
+	Where                                              `warn:"startingDeadlineSeconds"`
+	Schedule, TimeZone                                 string
+	Suspend                                            bool
+	ConcurrencyPolicy                                  string `one:"Allow Forbid Replace"`
+	SuccessfulJobsHistoryLimit, FailedJobsHistoryLimit *int
+	JobTemplate                                        object[Controller]
+}
+
 // PodSpec is the spec of a pod.
 type PodSpec struct {
-	Where `quiet:"os" refuse:"runtimeClassName" warn:"activeDeadlineSeconds affinity automountServiceAccountToken dnsConfig dnsPolicy enableServiceLinks ephemeralContainers hostIPC hostPID hostnameOverride nodeName nodeSelector overhead preemptionPolicy priority priorityClassName readinessGates resourceClaims resources schedulerName schedulingGates serviceAccount serviceAccountName setHostnameAsFQDN shareProcessNamespace subdomain tolerations topologySpreadConstraints"`
+	Where `quiet:"os" refuse:"runtimeClassName" cluster:"affinity nodeName nodeSelector overhead preemptionPolicy priority priorityClassName schedulerName schedulingGates schedulingGroup tolerations topologySpreadConstraints workloadRef" warn:"automountServiceAccountToken ephemeralContainers hostIPC hostPID hostnameOverride readinessGates resourceClaims resources setHostnameAsFQDN subdomain"`
 
 	Containers, InitContainers    []Container
 	Volumes                       []Volume
@@ -51,7 +65,23 @@ type PodSpec struct {
 		IP        string
 		Hostnames []string
 	}
-	ImagePullSecrets []Reference
+	ImagePullSecrets                   []Reference
+	ActiveDeadlineSeconds              *int
+	ServiceAccount, ServiceAccountName string
+	EnableServiceLinks                 *bool
+	ShareProcessNamespace              bool
+	DNSPolicy                          string `one:"ClusterFirst ClusterFirstWithHostNet Default None"`
+	DNSConfig                          struct {
+		Where
+		Nameservers, Searches []string
+		Options               []NameValue
+	}
+}
+
+// NameValue is a resolver's option or a sysctl.
+type NameValue struct {
+	Where
+	Name, Value string
 }
 
 // Container is an app of a pod.
@@ -60,7 +90,7 @@ type Container struct {
 
 	Name, Image, WorkingDir string
 	ImagePullPolicy         string `one:"Always IfNotPresent Never"`
-	RestartPolicy           string `one:"Always"`
+	RestartPolicy           string `one:"Always OnFailure Never"`
 	Command, Args           []string
 	Env                     []Variable
 	EnvFrom                 []struct {
@@ -85,8 +115,9 @@ type Container struct {
 
 // Resources are limits or requests.
 type Resources struct {
-	Where       `warn:"ephemeral-storage hugepages-2Mi hugepages-1Gi"`
+	Where       `warn:"hugepages-2Mi hugepages-1Gi hugepages-32Mi hugepages-64Ki"`
 	CPU, Memory Quantity
+	Storage     Quantity `key:"ephemeral-storage"`
 }
 
 // Reference names a Secret or a ConfigMap.
@@ -111,7 +142,7 @@ type Downward struct {
 	ResourceFieldRef *struct {
 		Where
 		ContainerName string
-		Resource      string `one:"limits.cpu limits.memory requests.cpu requests.memory"`
+		Resource      string `one:"limits.cpu limits.memory limits.ephemeral-storage requests.cpu requests.memory requests.ephemeral-storage"`
 		Divisor       Quantity
 	}
 }
@@ -131,7 +162,7 @@ type Variable struct {
 type Port struct {
 	Where
 	Name, HostIP            string
-	Protocol                string `one:"TCP UDP"`
+	Protocol                string `one:"TCP UDP SCTP"`
 	ContainerPort, HostPort int
 }
 
@@ -144,12 +175,12 @@ type VolumeMount struct {
 
 // Volume is a volume of a pod. If no source is set, it is an emptyDir.
 type Volume struct {
-	Where `refuse:"awsElasticBlockStore azureDisk azureFile cephfs cinder csi ephemeral fc flexVolume flocker gcePersistentDisk gitRepo glusterfs image iscsi nfs photonPersistentDisk portworxVolume quobyte rbd scaleIO storageos vsphereVolume"`
+	Where `refuse:"awsElasticBlockStore azureDisk azureFile cephfs cinder csi fc flexVolume flocker gcePersistentDisk gitRepo glusterfs iscsi nfs photonPersistentDisk portworxVolume quobyte rbd scaleIO storageos vsphereVolume"`
 
 	Name     string
 	EmptyDir *struct {
 		Where
-		Medium    string `one:"Memory"`
+		Medium    string `one:"Memory HugePages HugePages-2Mi HugePages-1Gi"`
 		SizeLimit Quantity
 	}
 	HostPath *struct {
@@ -161,6 +192,15 @@ type Volume struct {
 		Where
 		ClaimName string
 		ReadOnly  bool
+	}
+	Ephemeral *struct {
+		Where
+		VolumeClaimTemplate object[ClaimSpec]
+	}
+	Image *struct {
+		Where
+		Reference  string
+		PullPolicy string `one:"Always IfNotPresent Never"`
 	}
 	Projection
 	Projected *struct {
@@ -250,11 +290,12 @@ type Profile struct {
 
 // PodSecurity is the pod's securityContext.
 type PodSecurity struct {
-	Where `refuse:"seLinuxOptions" warn:"fsGroupChangePolicy seLinuxChangePolicy sysctls windowsOptions"`
+	Where `refuse:"seLinuxOptions" warn:"fsGroupChangePolicy seLinuxChangePolicy windowsOptions"`
 	Security
 	FSGroup                  *int
+	Sysctls                  []NameValue
 	SupplementalGroups       []int
-	SupplementalGroupsPolicy string `one:"Merge"`
+	SupplementalGroupsPolicy string `one:"Merge Strict"`
 }
 
 // ContainerSecurity is a container's securityContext.
@@ -269,22 +310,43 @@ type ContainerSecurity struct {
 	}
 }
 
-// ClaimSpec is the spec of a PersistentVolumeClaim. A claim is a directory, with no size or class.
+// ClaimSpec is the spec of a PersistentVolumeClaim. A claim is a directory, with no size.
 type ClaimSpec struct {
-	Where      `quiet:"accessModes resources storageClassName volumeAttributesClassName" warn:"selector volumeName" refuse:"dataSource dataSourceRef"`
-	VolumeMode string `one:"Filesystem"`
+	Where                        `quiet:"accessModes resources volumeAttributesClassName" refuse:"dataSource dataSourceRef"`
+	VolumeMode                   string `one:"Filesystem"`
+	VolumeName, StorageClassName string
+	Selector                     struct {
+		Where       `warn:"matchExpressions"`
+		MatchLabels map[string]string
+	}
+}
+
+// PersistentVolumeSpec is the spec of a PersistentVolume. Only one on the host can back a claim.
+type PersistentVolumeSpec struct {
+	Where            `quiet:"accessModes capacity mountOptions persistentVolumeReclaimPolicy volumeAttributesClassName volumeMode" cluster:"nodeAffinity" warn:"awsElasticBlockStore azureDisk azureFile cephfs cinder csi fc flexVolume flocker gcePersistentDisk glusterfs iscsi nfs photonPersistentDisk portworxVolume quobyte rbd scaleIO storageos vsphereVolume"`
+	StorageClassName string
+	HostPath, Local  *struct {
+		Where `quiet:"fsType"`
+		Path  string
+		Type  string `one:"Directory DirectoryOrCreate File FileOrCreate Socket CharDevice BlockDevice"`
+	}
+	ClaimRef struct {
+		Where `quiet:"apiVersion fieldPath kind namespace resourceVersion uid"`
+		Name  string
+	}
 }
 
 // ServiceSpec is the spec of a Service.
 type ServiceSpec struct {
-	Where `quiet:"clusterIP clusterIPs ipFamilies ipFamilyPolicy internalTrafficPolicy externalTrafficPolicy sessionAffinity sessionAffinityConfig publishNotReadyAddresses trafficDistribution" refuse:"loadBalancerSourceRanges" warn:"allocateLoadBalancerNodePorts externalIPs externalName healthCheckNodePort loadBalancerClass loadBalancerIP"`
+	Where `quiet:"clusterIPs ipFamilies ipFamilyPolicy internalTrafficPolicy externalTrafficPolicy sessionAffinity sessionAffinityConfig publishNotReadyAddresses trafficDistribution" refuse:"loadBalancerSourceRanges" warn:"topologyKeys allocateLoadBalancerNodePorts externalIPs externalName healthCheckNodePort loadBalancerClass loadBalancerIP"`
 
-	Type     string `one:"ClusterIP NodePort LoadBalancer ExternalName"`
-	Selector map[string]string
-	Ports    []struct {
+	Type      string `one:"ClusterIP NodePort LoadBalancer ExternalName"`
+	Selector  map[string]string
+	ClusterIP string
+	Ports     []struct {
 		Where            `quiet:"appProtocol"`
 		Name, TargetPort string
-		Protocol         string `one:"TCP UDP"`
+		Protocol         string `one:"TCP UDP SCTP"`
 		Port, NodePort   int
 	}
 }

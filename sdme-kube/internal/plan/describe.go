@@ -27,6 +27,12 @@ func (p *Pod) Describe(w io.Writer) {
 	default:
 		line(1, "network", "the host's")
 	}
+	for _, event := range s.Schedule {
+		line(1, "schedule", "%s", event)
+	}
+	if s.Suspended {
+		line(1, "suspended,", "so it is not started")
+	}
 	for _, port := range s.Ports {
 		line(1, "port", "%s", port)
 	}

@@ -23,6 +23,8 @@ import (
 type environment struct {
 	list   []string
 	values map[string]string
+	// services are the variables for the manifest's Services, which are only referred to here.
+	services []string
 	// secret names the variables whose value is a secret, or contains one.
 	secret []string
 }
@@ -40,6 +42,9 @@ func (e *environment) expand(s string) (expanded string, secret bool) {
 		}
 		key, rest, closed := strings.Cut(strings.TrimPrefix(after, "("), ")")
 		value, known := e.values[key]
+		if !known {
+			value, known = app.Lookup(e.services, key)
+		}
 		switch reference := closed && strings.HasPrefix(after, "("); {
 		case reference && known:
 			s, secret = rest, secret || slices.Contains(e.secret, key)
@@ -62,11 +67,12 @@ func (e *environment) expandAll(words []string) (out []string) {
 }
 
 func (p *planner) environment(c manifest.Container) *environment {
-	e := &environment{values: map[string]string{}}
+	e := &environment{values: map[string]string{}, services: p.serviceVariables()}
 	set := func(at manifest.Where, key, value string, secret bool) {
 		if key == "" || strings.ContainsAny(key, "=\x00") {
 			p.fail(at, "%q is not a variable's name", key)
-		} else if !utf8.ValidString(value) || strings.Contains(strings.ReplaceAll(value, app.PodIP, ""), "\x00") ||
+		} else if !utf8.ValidString(value) || strings.Contains(strings.NewReplacer(app.PodIP, "", app.HostIP,
+			"").Replace(value), "\x00") ||
 			len(key)+len(value)+2 > maxValue {
 			p.fail(at, "the value of %s is not text of at most 128 KiB; mount it as a volume", key)
 		}
@@ -158,10 +164,13 @@ func (p *planner) downward(d manifest.Downward, c manifest.Container) string {
 		_ = unix.Sysinfo(&node) // it cannot fail
 		limits, requests := c.Resources.Limits, c.Resources.Requests
 		amount := map[string]manifest.Quantity{
-			"limits.cpu":      cmp.Or(limits.CPU, manifest.Quantity(1000*runtime.NumCPU())),
-			"limits.memory":   cmp.Or(limits.Memory, manifest.Quantity(1000*node.Totalram*uint64(node.Unit))),
-			"requests.cpu":    cmp.Or(requests.CPU, limits.CPU),
-			"requests.memory": cmp.Or(requests.Memory, limits.Memory),
+			"limits.cpu": cmp.Or(limits.CPU, manifest.Quantity(1000*runtime.NumCPU())),
+			"limits.memory": cmp.Or(limits.Memory,
+				manifest.Quantity(1000*node.Totalram*uint64(node.Unit))),
+			"limits.ephemeral-storage":   cmp.Or(limits.Storage, p.diskSize()),
+			"requests.ephemeral-storage": cmp.Or(requests.Storage, limits.Storage),
+			"requests.cpu":               cmp.Or(requests.CPU, limits.CPU),
+			"requests.memory":            cmp.Or(requests.Memory, limits.Memory),
 		}[ref.Resource]
 		divisor := cmp.Or(ref.Divisor, 1000)
 		return fmt.Sprint((amount + divisor - 1) / divisor)
@@ -182,9 +191,11 @@ func (p *planner) downward(d manifest.Downward, c manifest.Container) string {
 	id := sha256.Sum256([]byte(meta.Name))
 	known := map[string]string{
 		"metadata.name": meta.Name, "metadata.namespace": meta.Namespace,
-		"metadata.uid":  cmp.Or(meta.UID, fmt.Sprintf("%x-%x-%x-%x-%x", id[:4], id[4:6], id[6:8], id[8:10], id[10:16])),
-		"spec.nodeName": p.Node, "spec.serviceAccountName": "default",
-		"status.podIP": app.PodIP, "status.podIPs": app.PodIP, "status.hostIP": app.HostIP,
+		"metadata.uid": cmp.Or(meta.UID, fmt.Sprintf("%x-%x-%x-%x-%x", id[:4], id[4:6], id[6:8], id[8:10],
+			id[10:16])),
+		"spec.nodeName":           p.Node,
+		"spec.serviceAccountName": cmp.Or(p.source.Spec.ServiceAccountName, p.source.Spec.ServiceAccount, "default"),
+		"status.podIP":            app.PodIP, "status.podIPs": app.PodIP, "status.hostIP": app.HostIP,
 		"status.hostIPs": app.HostIP,
 	}
 	value, ok := known[field]
@@ -193,4 +204,51 @@ func (p *planner) downward(d manifest.Downward, c manifest.Container) string {
 			strings.Join(slices.Sorted(maps.Keys(known)), ", "))
 	}
 	return value
+}
+
+// diskSize is the size of the disk that the pod writes to, as far as the host's root can tell.
+func (p *planner) diskSize() manifest.Quantity {
+	var root unix.Statfs_t
+	_ = unix.Statfs("/", &root) // it cannot fail
+	return manifest.Quantity(1000 * cmp.Or(int64(p.Spec.Disk), int64(root.Blocks)*root.Bsize))
+}
+
+// serviceVariables returns the variables that Kubernetes sets for each Service. A Service has no address
+// here, so they have its name instead.
+func (p *planner) serviceVariables() (variables []string) {
+	if links := p.source.Spec.EnableServiceLinks; links != nil && !*links || p.source.Spec.HostNetwork {
+		return nil
+	}
+	upper := func(name string) string {
+		return strings.ToUpper(strings.NewReplacer("-", "_", ".", "_").Replace(name))
+	}
+	for _, service := range p.m.Services {
+		pod := behind(p.m, service)
+		if pod == nil || pod.Spec.HostNetwork || pod.Metadata.Namespace != p.source.Metadata.Namespace ||
+			service.Spec.ClusterIP == "None" || len(service.Spec.Ports) == 0 {
+			continue
+		}
+		host := strings.ToLower(service.Metadata.Name)
+		add := func(suffix string, value any) {
+			variables = append(variables, fmt.Sprint(upper(host+suffix), "=", value))
+		}
+		add("_SERVICE_HOST", host)
+		for i, port := range service.Spec.Ports {
+			protocol := strings.ToLower(cmp.Or(port.Protocol, "TCP"))
+			address, prefix := fmt.Sprintf("%s://%s:%d", protocol, host, port.Port), fmt.Sprintf("_PORT_%d_%s",
+				port.Port, protocol)
+			if i == 0 {
+				add("_SERVICE_PORT", port.Port)
+				add("_PORT", address)
+			}
+			if manifest.CheckName(port.Name) == nil {
+				add("_SERVICE_PORT_"+port.Name, port.Port)
+			}
+			add(prefix, address)
+			add(prefix+"_PROTO", protocol)
+			add(prefix+"_PORT", port.Port)
+			add(prefix+"_ADDR", host)
+		}
+	}
+	return variables
 }

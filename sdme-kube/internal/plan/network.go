@@ -84,6 +84,10 @@ func (p *planner) network() {
 	var declared []network.Port
 	for i, c := range p.containers() {
 		for _, port := range c.Ports {
+			if port.Protocol == "SCTP" {
+				p.m.Warnf(port.Where, "sdme does not publish SCTP")
+				continue
+			}
 			own := p.newPort(port.Where, "127.0.0.1", port.Protocol, port.ContainerPort, port.ContainerPort)
 			declared, settings.Workload.Apps[i].Ports = append(declared, own),
 				append(settings.Workload.Apps[i].Ports, fmt.Sprint(own.Container, "/", own.Protocol))
@@ -94,6 +98,9 @@ func (p *planner) network() {
 					port.ContainerPort))
 			}
 		}
+	}
+	if p.source.Cron != nil { // its runs may overlap, so none can have a port of the host
+		declared, settings.Ports = nil, nil
 	}
 	if shared {
 		return
@@ -144,6 +151,11 @@ func (p *planner) serve(service manifest.Service, declared []network.Port) {
 	}
 	first := &settings.Workload.Apps[len(p.source.Spec.InitContainers)]
 	for _, port := range service.Spec.Ports {
+		_, notNumber := strconv.Atoi(cmp.Or(port.TargetPort, "0"))
+		if port.Protocol == "SCTP" || notNumber != nil && !p.declares(port.TargetPort) {
+			p.m.Warnf(port.Where, "the pod has no TCP or UDP port %s, so this is skipped", port.TargetPort)
+			continue
+		}
 		target := p.port(port.Field("targetPort"),
 			cmp.Or(strings.TrimPrefix(port.TargetPort, "0"), strconv.Itoa(port.Port)), p.containers()...)
 		switch relay := p.newPort(port.Where, "", port.Protocol, port.Port, target); {
@@ -161,4 +173,11 @@ func (p *planner) serve(service manifest.Service, declared []network.Port) {
 			p.publish(port.Where, p.newPort(port.Where, "", port.Protocol, port.NodePort, target))
 		}
 	}
+}
+
+// declares reports whether one of the pod's containers has a port of this name.
+func (p *planner) declares(name string) bool {
+	return slices.ContainsFunc(p.containers(), func(c manifest.Container) bool {
+		return slices.ContainsFunc(c.Ports, func(port manifest.Port) bool { return port.Name == name })
+	})
 }

@@ -8,6 +8,7 @@ import (
 	"sdme/lib/app"
 	"sdme/lib/imagestore"
 	"sdme/lib/spec"
+	"sdme/lib/testkit"
 	"sdme/sdme-kube/internal/manifest"
 	"sdme/sdme-kube/internal/store"
 )
@@ -24,6 +25,21 @@ func TestExpand(t *testing.T) {
 			t.Errorf("%s gives %s, want %s", in, got, want)
 		}
 	}
+}
+
+func TestSchedules(t *testing.T) {
+	for schedule, want := range map[string]string{
+		"* * * * *": "[*-*-* *:*:00]", "*/20 3,4 * * *": "[*-*-* 03,04:00,20,40:00]", "@weekly": "[Sun *-*-* 00:00:00]",
+		"5 0 ? jan MON-TUE": "[Mon,Tue *-01-* 00:05:00]", "0 0 13 * 5": "[Fri *-*-* 00:00:00 *-*-13 00:00:00]",
+		"@every 1m30s": "[every 90]", "TZ=UTC 0 0 * * *": "[*-*-* 00:00:00 UTC]", "61 * * * *": "[]", "": "[]",
+		"TZ=x": "[]",
+	} {
+		events, err := calendar(schedule, "")
+		testkit.Equal(t, events, want)
+		testkit.Equal(t, err != nil, want == "[]")
+	}
+	_, err := calendar("* * * * *", "Mars/Base")
+	testkit.Contains(t, err, "no time zone")
 }
 
 func TestPlans(t *testing.T) {

@@ -3,6 +3,7 @@ package plan
 
 import (
 	"cmp"
+	"maps"
 	"net/netip"
 	"path"
 	"slices"
@@ -30,6 +31,8 @@ type World struct {
 	Data       func(kind, name string) (map[string][]byte, error)
 	Image      func(reference, policy string, logins []string) (imagestore.Image, error)
 	ClaimDir   func(name string) string
+	// ImageDir is the directory with the files of an image that has been pulled.
+	ImageDir func(id string) string
 }
 
 // Pod is a container to make.
@@ -53,7 +56,9 @@ type planner struct {
 	source *manifest.Pod
 	mounts map[string]app.Mount // by volume
 	extra  []string             // capabilities that its apps add
-	err    error
+	// ownVariables has, for each app, the names of the variables that the manifest sets.
+	ownVariables map[string][]string
+	err          error
 }
 
 func (p *planner) fail(at manifest.Where, format string, args ...any) {
@@ -66,7 +71,8 @@ func (p *planner) fail(at manifest.Where, format string, args ...any) {
 func Pods(m *manifest.Manifest, world World) (pods []*Pod, err error) {
 	checkServices(m)
 	for _, source := range m.Pods {
-		p := &planner{World: world, m: m, source: source, mounts: map[string]app.Mount{}}
+		p := &planner{World: world, m: m, source: source, mounts: map[string]app.Mount{},
+			ownVariables: map[string][]string{}}
 		if p.plan(); p.err != nil {
 			return nil, p.err
 		}
@@ -112,6 +118,8 @@ func (p *planner) plan() {
 		}
 	}
 	p.network()
+	p.namespaces()
+	p.job()
 	slices.Sort(settings.KubeUses)
 	if settings.KubeUses = slices.Compact(settings.KubeUses); p.err != nil {
 		return
@@ -122,6 +130,7 @@ func (p *planner) plan() {
 	settings.AddCaps = slices.Concat(settings.AddCaps, caps.Without(p.extra, settings.DropCaps))
 	if p.err = settings.Validate(); p.err == nil {
 		settings.KubeHash, p.err = fingerprint(*settings, p.Optional)
+		p.addDefaults()
 	}
 }
 
@@ -167,6 +176,7 @@ func (p *planner) app(c manifest.Container, isInit bool) app.App {
 	if len(a.Argv) == 0 && img.ID != "" {
 		p.fail(c.Where, "neither it nor its image has a command")
 	}
+	p.ownVariables[c.Name] = slices.Collect(maps.Keys(env.values))
 	a.Env, a.Secret, a.Hostname = app.Merge(a.Env, env.list), env.secret, from.Hostname
 	if c.WorkingDir != "" {
 		a.Dir = path.Join("/", c.WorkingDir)
@@ -182,14 +192,12 @@ func (p *planner) app(c manifest.Container, isInit bool) app.App {
 	p.limit(&a, c)
 
 	a.Restart = map[string]string{"": "always", "Always": "always", "OnFailure": "on-failure",
-		"Never": "no"}[from.RestartPolicy]
+		"Never": "no"}[cmp.Or(c.RestartPolicy, from.RestartPolicy)]
 	switch {
-	case isInit && c.RestartPolicy != "":
+	case isInit && c.RestartPolicy == "Always":
 		a.Role, a.Restart = app.Sidecar, "always"
 	case isInit:
 		a.Role, a.Restart = app.Init, strings.Replace(a.Restart, "always", "on-failure", 1)
-	case c.RestartPolicy != "":
-		a.Restart = "always"
 	}
 	a.Grace, a.Hasty = 30*time.Second, false
 	if from.TerminationGracePeriodSeconds != nil {
@@ -220,6 +228,9 @@ func (p *planner) limit(a *app.App, c manifest.Container) {
 	}
 	if limits.Memory != 0 && requests.Memory > limits.Memory || limits.CPU != 0 && requests.CPU > limits.CPU {
 		p.fail(requests.Where, "it requests more than its limit")
+	}
+	if limits.Storage != 0 {
+		p.m.Warnf(limits.Field("ephemeral-storage"), "ignored; --disk limits the whole pod")
 	}
 	if request := cmp.Or(requests.CPU, limits.CPU); request != 0 {
 		a.CPUWeight = int(min(max(request/10, 1), 10000)) // one CPU has the usual weight

@@ -74,6 +74,12 @@ func (p *planner) probe(c manifest.Container, from *manifest.Probe) *app.Probe {
 		Period: seconds(cmp.Or(from.PeriodSeconds, 10)), Timeout: seconds(cmp.Or(from.TimeoutSeconds, 1)),
 		Successes: cmp.Or(from.SuccessThreshold, 1), Failures: cmp.Or(from.FailureThreshold, 3),
 	}
+	// As in the kubelet, a probe sees only the values that are written out in env.
+	static := &environment{values: map[string]string{}}
+	for _, v := range c.Env {
+		static.values[v.Name] = v.Value
+	}
+	probe.Exec = static.expandAll(probe.Exec)
 	if tcp := from.TCPSocket; tcp != nil {
 		probe.TCP = &app.Address{Host: tcp.Host, Port: p.port(tcp.Field("port"), tcp.Port, c)}
 	}

@@ -23,7 +23,7 @@ func (p *planner) confine(a *app.App, c manifest.Container) {
 		group = strconv.Itoa(*id)
 	}
 	a.User, a.Groups = strings.TrimSuffix(user+":"+group, ":"), slices.Clone(pod.SupplementalGroups)
-	if pod.FSGroup != nil {
+	if a.OnlyTheseGroups = pod.SupplementalGroupsPolicy == "Strict"; pod.FSGroup != nil {
 		a.Groups = append(a.Groups, *pod.FSGroup)
 	}
 	a.NeverRoot = *cmp.Or(own.RunAsNonRoot, pod.RunAsNonRoot, new(false))

@@ -16,6 +16,7 @@ import (
 	"sdme/lib/spec"
 	"sdme/lib/text"
 	"sdme/lib/tree"
+	"sdme/lib/usage"
 	"sdme/sdme-kube/internal/manifest"
 )
 
@@ -24,6 +25,9 @@ type HostPath struct {
 	Path, Type string
 	where      manifest.Where
 }
+
+// BackingOf returns the path of a PersistentVolume.
+func BackingOf(b manifest.Backing) HostPath { return HostPath{b.Path, b.Type, b.Where} }
 
 // Prepare checks the path, or makes it.
 func (h HostPath) Prepare() error {
@@ -58,12 +62,14 @@ func (p *planner) volumes() {
 		p.mounts[volume] = p.claim(from.Where, volume, p.source.Claims[volume], false)
 	}
 	for _, v := range from.Volumes {
-		if _, taken := p.mounts[v.Name]; taken || name.Check("volume", v.Name) != nil ||
+		if p.source.Claims[v.Name] != "" { // as in Kubernetes, the template wins
+			continue
+		} else if _, taken := p.mounts[v.Name]; taken || name.Check("volume", v.Name) != nil ||
 			v.Name != strings.ToLower(v.Name) {
 			p.fail(v.Field("name"), "%q is not a name of its own, made of small letters, digits and inner hyphens",
 				v.Name)
 		} else if count(v.EmptyDir != nil, v.HostPath != nil, v.PersistentVolumeClaim != nil, v.Secret != nil,
-			v.ConfigMap != nil, v.DownwardAPI != nil, v.Projected != nil) > 1 {
+			v.ConfigMap != nil, v.DownwardAPI != nil, v.Projected != nil, v.Ephemeral != nil, v.Image != nil) > 1 {
 			p.fail(v.Where, "a volume has one source")
 		}
 		p.mounts[v.Name] = p.volume(v)
@@ -78,6 +84,13 @@ func (p *planner) volume(v manifest.Volume) app.Mount {
 	case v.PersistentVolumeClaim != nil:
 		return p.claim(v.PersistentVolumeClaim.Field("claimName"), v.Name, v.PersistentVolumeClaim.ClaimName,
 			v.PersistentVolumeClaim.ReadOnly)
+	case v.Image != nil:
+		img := p.image(manifest.Container{Where: v.Image.Where, Image: v.Image.Reference,
+			ImagePullPolicy: v.Image.PullPolicy})
+		id := cmp.Or(img.ID, notPulled)
+		settings.KubeUses = append(settings.KubeUses, string(usage.Image)+"/"+id)
+		settings.Binds = append(settings.Binds, spec.Bind{Host: p.ImageDir(id), Container: m.Source, ReadOnly: true})
+		return app.Mount{Source: m.Source, ReadOnly: true}
 	case v.HostPath != nil:
 		if !filepath.IsAbs(v.HostPath.Path) {
 			p.fail(v.HostPath.Field("path"), "%q is not an absolute path", v.HostPath.Path)
@@ -98,6 +111,11 @@ func (p *planner) volume(v manifest.Volume) app.Mount {
 				p.project(v.Projected.Sources[i].Projection, v.Projected.DefaultMode)...)
 		}
 		return app.Mount{Source: app.FilesAt(v.Name), ReadOnly: true}
+	}
+	if v.EmptyDir != nil && strings.HasPrefix(v.EmptyDir.Medium, "HugePages") {
+		p.m.Warnf(v.EmptyDir.Field("medium"), "the volume is in ordinary memory")
+	}
+	switch {
 	case v.EmptyDir != nil && v.EmptyDir.Medium != "" && v.EmptyDir.SizeLimit != 0:
 		settings.Tmpfs = append(settings.Tmpfs, fmt.Sprint(v.Name, ":", v.EmptyDir.SizeLimit.Whole()))
 	case v.EmptyDir != nil && v.EmptyDir.Medium != "", settings.ReadOnly:
@@ -123,6 +141,13 @@ func (p *planner) claim(at manifest.Where, volume, claim string, readOnly bool) 
 		p.fail(at, "%w", err)
 	}
 	m := app.Mount{Source: path.Join(app.Volumes, volume), ReadOnly: readOnly}
+	if backing, bound := p.m.Backings[claim]; bound { // as in Kubernetes, fsGroup leaves a path of the host alone
+		p.HostPaths = append(p.HostPaths, BackingOf(backing))
+		p.Claims, p.Spec.Binds = append(p.Claims, claim), append(p.Spec.Binds, spec.Bind{Host: backing.Path,
+			Container: m.Source, ReadOnly: readOnly})
+		m.File = backing.Type != "" && !strings.HasPrefix(backing.Type, "Directory")
+		return m
+	}
 	if !readOnly {
 		m.Group = p.source.Spec.SecurityContext.FSGroup
 	}

@@ -32,6 +32,7 @@ type console struct {
 	relaying sync.WaitGroup
 	// terminal is the master side of the app's terminal, if it has one.
 	terminal *os.File
+	outputs  []*os.File
 	// held stays open for as long as the app runs.
 	held []*os.File
 }
@@ -85,6 +86,7 @@ func (c *console) openOutput(stream int) (*os.File, error) {
 	if err != nil {
 		return nil, err
 	}
+	c.outputs = append(c.outputs, from)
 	c.relaying.Go(func() { c.relay(from, stream) })
 	return pipe, pipe.Chmod(0o666)
 }
@@ -160,11 +162,18 @@ func (c *console) readerHasExited() bool {
 	}
 }
 
+// drainWithin bounds the wait of the next drain.
+func (c *console) drainWithin(timeout time.Duration) {
+	for _, output := range c.outputs {
+		_ = output.SetReadDeadline(time.Now().Add(timeout)) // it may be closed already
+	}
+}
+
 // drain passes on the last of the output of an app that has ended.
 func (c *console) drain() {
 	c.relaying.Wait()
 	for _, f := range c.held {
 		f.Close()
 	}
-	c.held, c.terminal = nil, nil
+	c.held, c.outputs, c.terminal = nil, nil, nil
 }

@@ -15,17 +15,20 @@ const usage = `Run by units in a container, not by people.
 
 Usage: sdme-agent app NAME    run an app
        sdme-agent commands    serve exec without --oci, until it is idle
+       sdme-agent pause      hold the namespaces that a pod's apps share
 
 Examples:
   sdme-agent app nginx
 `
 
+var modes = map[string]func() error{"commands": serveCommands, "pause": pause, "reap": reap}
+
 func main() {
 	switch args := os.Args[1:]; {
 	case len(args) == 2 && args[0] == "app":
 		os.Exit(supervise(args[1]))
-	case len(args) == 1 && args[0] == "commands":
-		if err := serveCommands(); err != nil {
+	case len(args) == 1 && modes[args[0]] != nil:
+		if err := modes[args[0]](); err != nil {
 			logf("%v", err)
 			os.Exit(fault.Failure)
 		}

@@ -156,7 +156,7 @@ func (a *agent) pass(signal unix.Signal) {
 
 func (a *agent) killIfIgnored(signal unix.Signal) bool {
 	if !slices.Contains([]unix.Signal{unix.SIGHUP, unix.SIGINT, unix.SIGQUIT, unix.SIGTERM}, signal) ||
-		!a.box.ignores(signal) || a.box.hasIn("SigIgn", signal) {
+		!a.box.ignores(signal) {
 		return false
 	}
 	a.killedBy = signal

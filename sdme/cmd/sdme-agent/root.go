@@ -2,8 +2,10 @@ package main
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"os"
+	"path"
 	"runtime"
 	"slices"
 	"strings"
@@ -36,6 +38,9 @@ func (s *sandbox) setUpRoot() error {
 		return err
 	}
 	var err error
+	if s.pidNamespace, s.ipcNamespace, err = s.sharedNamespaces(); err != nil {
+		return err
+	}
 	if s.root, err = tree.OpenRoot(dir); err != nil {
 		return err
 	}
@@ -52,7 +57,7 @@ func (s *sandbox) setUpRoot() error {
 	readOnly := &unix.MountAttr{Attr_set: unix.MOUNT_ATTR_RDONLY}
 	for _, clone := range root.readOnly {
 		defer clone.Close()
-		if err := unix.MountSetattr(int(clone.Fd()), "", unix.AT_EMPTY_PATH|unix.AT_RECURSIVE, readOnly); err != nil {
+		if err := unix.MountSetattr(int(clone.Fd()), "", unix.AT_EMPTY_PATH, readOnly); err != nil {
 			return err
 		}
 	}
@@ -127,6 +132,13 @@ func (r *appRoot) mountKernelFilesystems(a *app.App) error {
 		// needs the port reports that itself.
 		_ = r.Overwrite("/proc/sys/net/ipv4/ip_unprivileged_port_start", []byte("0"))
 	}
+	for _, sysctl := range a.Sysctls {
+		if strings.HasPrefix(sysctl.File, "net/") && !a.OwnNetwork {
+			return fmt.Errorf("the sysctl %s would change the host's network", sysctl.File)
+		} else if err := r.Overwrite("/proc/sys/"+sysctl.File, []byte(sysctl.Value)); err != nil {
+			return fmt.Errorf("cannot set a sysctl: %w", err)
+		}
+	}
 	return r.bind(app.Mount{Source: "/sys", Target: "/sys", ReadOnly: true})
 }
 
@@ -169,6 +181,13 @@ func (r *appRoot) mountSharedFiles(a *app.App) error {
 		if _, err := os.Stat(app.PodDir + "/resolv.conf"); err == nil && a.InPod && file == "/etc/resolv.conf" {
 			source = app.PodDir + "/resolv.conf"
 		}
+		if a.DNS != nil && file == "/etc/resolv.conf" {
+			own, _ := os.ReadFile(source) // a missing file counts as empty
+			source = app.Dir(a.Name) + "/resolv.conf"
+			if err := os.WriteFile(source, []byte(a.DNS.ResolvConf(string(own))), 0o644); err != nil {
+				return err
+			}
+		}
 		if err := r.bind(app.Mount{Source: source, Target: file}); err != nil {
 			return err
 		}
@@ -206,10 +225,18 @@ func (r *appRoot) mountVolumes(a *app.App) (err error) {
 // withMountPoint creates a mount point if it is missing, opens it, and passes it to attach.
 func (r *appRoot) withMountPoint(target string, isDir bool, attach func(point *os.File) error) error {
 	real, err := r.Resolve(target)
-	if err == nil && isDir {
-		err = r.MkdirAll(real)
-	} else if err == nil && !r.Exists(real) {
-		err = r.WriteFile(real, nil, 0o644)
+	create := func() error {
+		if isDir {
+			return r.MkdirAll(real)
+		}
+		return r.WriteFile(real, nil, 0o644)
+	}
+	if err == nil && !r.Exists(real) {
+		if err = create(); errors.Is(err, unix.EROFS) {
+			if err = r.makeRoom(real); err == nil {
+				err = create()
+			}
+		}
 	}
 	var point *os.File
 	if err == nil {
@@ -221,6 +248,46 @@ func (r *appRoot) withMountPoint(target string, isDir bool, attach func(point *o
 	}
 	if err != nil {
 		return fmt.Errorf("mount %s: %w", target, err)
+	}
+	return nil
+}
+
+// makeRoom lets a mount point be created in a read-only volume, which must not be written to. It covers
+// the nearest directory with a tmpfs that has a bind of each of that directory's entries.
+func (r *appRoot) makeRoom(point string) error {
+	dir := path.Dir(point)
+	for !r.Exists(dir) {
+		dir = path.Dir(dir)
+	}
+	covered, err := r.Sub(dir)
+	if err != nil {
+		return err
+	}
+	defer covered.Close()
+	names, err1 := covered.ReadDir("/")
+	top, err2 := covered.Stat("/")
+	if err := errors.Join(err1, err2); err != nil {
+		return err
+	}
+	if err := r.mountNew("tmpfs", dir, unix.MS_NOSUID|unix.MS_NODEV, fmt.Sprintf("mode=%o,size=1M",
+		top.Mode&0o7777)); err != nil {
+		return err
+	}
+	cover, err := r.Open(dir, unix.O_RDONLY|unix.O_DIRECTORY)
+	if err != nil {
+		return err
+	}
+	r.readOnly = append(r.readOnly, cover)
+	_ = cover.Chown(int(top.Uid), int(top.Gid)) // a user namespace may lack that owner
+	for _, name := range names {
+		if target, notLink := covered.Readlink("/" + name); notLink == nil {
+			err = r.Symlink(target, path.Join(dir, name))
+		} else {
+			err = r.bind(app.Mount{Source: covered.Path() + "/" + name, Target: path.Join(dir, name)})
+		}
+		if err != nil {
+			return err
+		}
 	}
 	return nil
 }
@@ -238,6 +305,9 @@ func (r *appRoot) bind(m app.Mount) error {
 	}
 	if m.ReadOnly {
 		r.readOnly = append(r.readOnly, clone)
+		if err := protectSubmounts(clone); err != nil {
+			return err
+		}
 	} else {
 		defer clone.Close()
 	}

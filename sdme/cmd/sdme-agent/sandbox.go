@@ -10,6 +10,7 @@ import (
 	"strconv"
 	"strings"
 	"syscall"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -32,6 +33,8 @@ type sandbox struct {
 	joined  bool
 	jobs    chan func()
 	console *console
+	// pidNamespace and ipcNamespace are for the app to join, unless they are nil.
+	pidNamespace, ipcNamespace *os.File
 	// closed is closed when the thread is no longer needed.
 	closed chan struct{}
 }
@@ -135,7 +138,7 @@ func (s *sandbox) launch(p *app.Process) error {
 		return err
 	}
 	defer running.Close()
-	s.isolate.ExtraFiles = []*os.File{theirs}
+	s.isolate.ExtraFiles = []*os.File{theirs, s.pidNamespace, s.ipcNamespace}
 	if err := errors.Join(s.inside(s.isolate.Start), theirs.Close()); err != nil {
 		return err
 	}
@@ -149,6 +152,9 @@ func (s *sandbox) launch(p *app.Process) error {
 // close ends the app, passes on the last of its output, and releases its namespaces.
 func (s *sandbox) close() {
 	s.signal(unix.SIGKILL)
+	if s.SharesProcesses { // the app's children live on, and may hold its streams
+		s.console.drainWithin(time.Second)
+	}
 	s.console.drain()
 	close(s.closed)
 	s.root.Close()
@@ -209,9 +215,9 @@ func (s *sandbox) signal(signal os.Signal) {
 }
 
 // ignores reports whether the kernel would discard a signal, as it does when a PID 1 neither handles
-// nor blocks it.
+// nor blocks it. One that has asked to ignore the signal does not count.
 func (s *sandbox) ignores(signal unix.Signal) bool {
-	if s.hasIn("SigBlk", signal) || s.hasIn("SigCgt", signal) {
+	if s.hasIn("SigBlk", signal) || s.hasIn("SigCgt", signal) || s.hasIn("SigIgn", signal) {
 		return false
 	}
 	// An init such as tini unblocks its signals while it waits for them, so an app that has children

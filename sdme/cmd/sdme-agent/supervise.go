@@ -80,10 +80,16 @@ func supervise(name string) int {
 		a.status.Running, a.status.Ready, a.status.Endings = false, false, a.status.Endings+1
 		a.report()
 	}
-	a.await(ctx)
+	bounded, cancel := a.withDeadline(ctx)
+	defer cancel()
+	a.await(bounded)
 	began := time.Now()
-	if ctx.Err() == nil {
-		err = a.run(ctx)
+	if bounded.Err() == nil {
+		err = a.run(bounded)
+	}
+	late := ctx.Err() == nil && bounded.Err() != nil
+	if late {
+		err = fmt.Errorf("its activeDeadlineSeconds of %v have passed", a.Deadline)
 	}
 	a.status.Running, a.status.Ready, a.status.Problem = false, false, ""
 	if time.Since(began) > ranWell {
@@ -98,6 +104,9 @@ func supervise(name string) int {
 		return 0
 	case err == nil:
 		a.status.Started = true
+		if a.RestartPolicy() != "always" {
+			a.finish(0)
+		}
 		return 0
 	case errors.As(err, &exit):
 		a.status.Problem = fmt.Sprintf("it exited with code %d", exit)
@@ -105,7 +114,45 @@ func supervise(name string) int {
 		a.status.Problem, exit = err.Error(), fault.Exit(cmp.Or(code, fault.Failure))
 	}
 	logf("%s", a.status.Problem)
+	a.status.Failures++
+	if exhausted := a.Retries != nil && a.status.Failures > *a.Retries; late || exhausted {
+		a.finish(int(exit))
+		return app.GaveUp
+	} else if a.RestartPolicy() == "no" {
+		a.finish(int(exit))
+	} else if exit == app.GaveUp {
+		return fault.Failure
+	}
 	return int(exit)
+}
+
+// withDeadline ends a context when the app's Deadline has passed.
+func (a *agent) withDeadline(ctx context.Context) (context.Context, context.CancelFunc) {
+	description, err := os.Stat(app.Description(a.Name)) // which was written at the container's start
+	if err != nil || a.Deadline == 0 {
+		return context.WithCancel(ctx)
+	}
+	return context.WithDeadline(ctx, description.ModTime().Add(a.Deadline))
+}
+
+// finish records that the app will not run again. In a run of a CronJob, it powers the container off if
+// that has failed or is done.
+func (a *agent) finish(code int) {
+	a.status.Finished = true
+	if len(a.StopsWith) == 0 {
+		return
+	}
+	a.recordExit(app.Exit{Code: code})
+	a.report()
+	waiting := slices.ContainsFunc(a.StopsWith, func(name string) bool {
+		other, err := app.Read(name)
+		return err == nil && other.RestartPolicy() != "always" && !app.ReadStatus(a.container, name).Finished
+	})
+	if !waiting || code != 0 {
+		if err := unix.Kill(1, app.PowerOff); err != nil {
+			logf("cannot power off: %v", err)
+		}
+	}
 }
 
 func (a *agent) report() {
@@ -122,7 +169,7 @@ func (a *agent) await(ctx context.Context) {
 			time.Sleep(min(5*time.Millisecond+time.Since(began)/100, 200*time.Millisecond))
 		}
 	}
-	if a.status.Endings > 1 && a.Restart != "no" {
+	if a.status.Endings > 1 && a.RestartPolicy() != "no" {
 		pause := min(firstPause<<min(a.status.Endings-2, 8), longestPause)
 		logf("it keeps ending, so it starts again in %v", pause)
 		until(pause, func() bool { return false })
@@ -149,6 +196,9 @@ func (a *agent) fillIn() {
 		host = cmp.Or(network.Gateway(), own)
 	}
 	addresses := strings.NewReplacer(app.PodIP, own.String(), app.HostIP, host.String())
+	for i := range a.Mounts {
+		a.Mounts[i].SubPath = addresses.Replace(a.Mounts[i].SubPath)
+	}
 	for _, words := range [][]string{a.Argv, a.Env} {
 		for i := range words {
 			words[i] = addresses.Replace(words[i])

@@ -82,3 +82,18 @@ func share(dir string, group int) error {
 	}
 	return give(".", info)
 }
+
+// protectSubmounts makes the mounts below a volume read-only. The volume itself stays as it is, until the
+// mount points of other volumes have been created in it. Those volumes may be writable.
+func protectSubmounts(clone *os.File) error {
+	var fs unix.Statfs_t
+	if err := unix.Fstatfs(int(clone.Fd()), &fs); err != nil {
+		return err
+	}
+	err := unix.MountSetattr(int(clone.Fd()), "", unix.AT_EMPTY_PATH|unix.AT_RECURSIVE,
+		&unix.MountAttr{Attr_set: unix.MOUNT_ATTR_RDONLY})
+	if err != nil || fs.Flags&unix.ST_RDONLY != 0 {
+		return err
+	}
+	return unix.MountSetattr(int(clone.Fd()), "", unix.AT_EMPTY_PATH, &unix.MountAttr{Attr_clr: unix.MOUNT_ATTR_RDONLY})
+}

@@ -39,6 +39,8 @@ func main() {
 				func(ctx context.Context, c *container.Container, _ []string) error {
 					return c.ForwardPorts(ctx, systemd.Ready)
 				}),
+			step("cron", "Start a run of a CronJob", "", 0,
+				func(ctx context.Context, c *container.Container, _ []string) error { return c.StartCronRun(ctx) }),
 			cli.Plumbing("cleanup", "Wait for a command to end, and remove its temporary containers", "", 0,
 				func(ctx context.Context, env *cli.Env, owner string, _ []string) error {
 					return env.Containers.CleanUpAfter(ctx, owner)

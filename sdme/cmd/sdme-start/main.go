@@ -35,7 +35,15 @@ func (o *options) register(f *cli.Flags) {
 }
 
 func (o *options) run(ctx context.Context, env *cli.Env, names []string) error {
-	names, err := cli.NamesOrAll(names, o.all, env.Containers.Names)
+	names, err := cli.NamesOrAll(names, o.all, func() (names []string, err error) {
+		containers, err := env.Containers.List()
+		for _, c := range containers {
+			if len(c.Schedule) == 0 && c.RunOf == "" && !c.Suspended { // a job runs only when it is due, or is named
+				names = append(names, c.Name)
+			}
+		}
+		return names, err
+	})
 	if err != nil {
 		return err
 	}

@@ -211,5 +211,48 @@ func PortsService(s *spec.Spec, at Site) string {
 	return f.String()
 }
 
+// TimerUnit is the name of a CronJob's timer.
+func TimerUnit(s *spec.Spec) string { return "sdme-cron@" + s.Name + ".timer" }
+
+// CronUnit is the name of the service with which that timer starts a run.
+func CronUnit(s *spec.Spec) string { return "sdme-cron@" + s.Name + ".service" }
+
+// Timer renders TimerUnit.
+func Timer(s *spec.Spec) string {
+	var f unitfile.File
+	f.Comment("Written by sdme. Change it with: sdme kube apply")
+	f.Section("Unit")
+	f.Set("Description", "schedule of the CronJob "+s.Name)
+	f.Section("Timer")
+	f.Set("AccuracySec", 1)
+	for _, event := range s.Schedule {
+		if seconds, repeats := strings.CutPrefix(event, spec.Every); repeats {
+			f.Set("OnActiveSec", seconds)
+			f.Set("OnUnitActiveSec", seconds)
+		} else {
+			f.Set("OnCalendar", event)
+		}
+	}
+	return f.String()
+}
+
+// CronService renders CronUnit.
+func CronService(s *spec.Spec, at Site) string {
+	var f unitfile.File
+	f.Comment("Written by sdme.")
+	f.Section("Unit")
+	f.Set("Description", "start of a run of the CronJob "+s.Name)
+	f.Set("After", "dbus.service")
+	f.Set("StartLimitIntervalSec", 0)
+	if !at.Embedded {
+		f.Words("RequiresMountsFor", at.Datadir)
+	}
+	f.Section("Service")
+	f.Set("Type", "oneshot")
+	f.Set("Slice", "system.slice")
+	f.Exec("ExecStart", at.Mounter, "cron", at.Datadir, s.Name)
+	return f.String()
+}
+
 // Unit is the name of a container's service on the host.
 func Unit(container string) string { return "sdme@" + container + ".service" }

@@ -104,6 +104,9 @@ func Write(dir string, c *spec.Spec, w app.Workload) error {
 			put(tree.Entry{Path: "/units/multi-user.target.wants/" + app.Unit(a.Name), Mode: unix.S_IFLNK | 0o777,
 				Target: "../" + app.Unit(a.Name)}, nil)
 		}
+		if len(w.Apps) > 0 && w.Apps[0].SharesProcesses {
+			file("/units/"+app.PauseUnit, []byte(app.PauseService()), 0o644, 0)
+		}
 		put(tree.Entry{Path: "/volumes", Mode: unix.S_IFDIR | 0o700}, nil)
 		for volume, files := range w.Files {
 			put(tree.Entry{Path: "/volumes/" + volume, Mode: unix.S_IFDIR | 0o755}, nil)

@@ -3,6 +3,7 @@
 package units
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -86,8 +87,17 @@ func (c Installer) Install(binds []spec.Bind, loops bool) (err error) {
 	if len(c.Ports) > 0 {
 		units[nspawn.PortsUnit(c.Spec)] = nspawn.PortsService(c.Spec, at)
 	}
+	if len(c.Schedule) > 0 {
+		units[nspawn.TimerUnit(c.Spec)], units[nspawn.CronUnit(c.Spec)] = nspawn.Timer(c.Spec),
+			nspawn.CronService(c.Spec, at)
+	}
 	for name, content := range units {
 		if err := h.InstallUnit(name, content); err != nil {
+			return err
+		}
+	}
+	if timer := nspawn.TimerUnit(c.Spec); len(c.Schedule) > 0 && !c.Suspended {
+		if err := h.Enable(timer, timer); err != nil {
 			return err
 		}
 	}
@@ -117,6 +127,16 @@ func (c Installer) Remove() error {
 	if c.AreForeign() {
 		return nil
 	}
-	return errors.Join(c.Host.Disable(nspawn.Unit(c.Name)), tree.RemoveAll(c.dropInDir()),
-		tree.RemoveAll(filepath.Join(c.Host.UnitDir(), nspawn.PortsUnit(c.Spec))))
+	var err error
+	if timer := nspawn.TimerUnit(c.Spec); datadir.Exists(filepath.Join(c.Host.UnitDir(), timer)) {
+		if bus, failed := c.Host.Bus(context.Background()); failed == nil { // without a manager, no timer runs
+			err = errors.Join(bus.StopAndWait(context.Background(), timer), bus.StopAndWait(context.Background(),
+				nspawn.CronUnit(c.Spec)))
+		}
+		err = errors.Join(err, c.Host.Disable(timer))
+	}
+	for _, unit := range []string{nspawn.PortsUnit(c.Spec), nspawn.CronUnit(c.Spec), nspawn.TimerUnit(c.Spec)} {
+		err = errors.Join(err, tree.RemoveAll(filepath.Join(c.Host.UnitDir(), unit)))
+	}
+	return errors.Join(err, c.Host.Disable(nspawn.Unit(c.Name)), tree.RemoveAll(c.dropInDir()))
 }
