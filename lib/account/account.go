@@ -4,8 +4,12 @@ package account
 import (
 	"bytes"
 	"context"
+	"fmt"
 	"os"
 	"os/exec"
+	"slices"
+	"strconv"
+	"strings"
 	"time"
 
 	"github.com/moby/sys/user"
@@ -37,6 +41,19 @@ func LookUp(name string) (User, bool) {
 		return User{}, false
 	}
 	return User{User: users[0]}, true
+}
+
+// Lines returns a user as a line for /etc/passwd, and their groups as lines for /etc/group.
+func (u User) Lines() (passwd string, groups []string) {
+	ids := strings.Fields(string(ask("id", "-G", "--", u.Name)))
+	found, _ := user.ParseGroup(bytes.NewReader(ask(append([]string{"getent", "group", "--", strconv.Itoa(u.Gid)},
+		ids...)...)))
+	for _, g := range found {
+		if line := fmt.Sprintf("%s:x:%d:%s", g.Name, g.Gid, u.Name); !slices.Contains(groups, line) {
+			groups = append(groups, line)
+		}
+	}
+	return fmt.Sprintf("%s:x:%d:%d:%s:%s:%s", u.Name, u.Uid, u.Gid, u.Gecos, u.Home, u.Shell), groups
 }
 
 // ask runs one of libc's tools, because a static binary cannot load NSS modules.

@@ -9,6 +9,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"os"
 	"slices"
 	"strings"
 	"sync"
@@ -55,9 +56,34 @@ func (r Registries) insecure(host string) bool {
 		bare != "" && slices.Contains(r.Config.InsecureRegistries, bare)
 }
 
-// RoundTrip allows plain HTTP only to this machine and to insecure registries. The library would also
-// fall back to plain HTTP, and send the password over it, for any private address.
+// RoundTrip retries the first ping and the request for a token. Package fetch retries the rest.
 func (t *guarded) RoundTrip(request *http.Request) (*http.Response, error) {
+	isContent := strings.Contains(request.URL.Path, "/manifests/") || strings.Contains(request.URL.Path, "/blobs/") ||
+		request.Response != nil
+	for pause := 200 * time.Millisecond; ; pause *= 2 {
+		response, err := t.send(request)
+		failure := err
+		if err == nil {
+			failure = &fetch.StatusError{Code: response.StatusCode}
+		}
+		if isContent || !fetch.Passing(failure) || pause > 800*time.Millisecond || request.Context().Err() != nil ||
+			request.Body != nil && request.GetBody == nil {
+			return response, err
+		} else if err == nil {
+			response.Body.Close()
+		}
+		time.Sleep(pause)
+		if request = request.Clone(request.Context()); request.Body != nil {
+			if request.Body, err = request.GetBody(); err != nil {
+				return nil, err
+			}
+		}
+	}
+}
+
+// send allows plain HTTP only to this machine and to insecure registries. The library would also
+// fall back to plain HTTP, and send the password over it, for any private address.
+func (t *guarded) send(request *http.Request) (*http.Response, error) {
 	if t.insecure(request.URL.Host) {
 		return t.lax.RoundTrip(request)
 	}
@@ -125,13 +151,40 @@ func (r Registries) remote(ctx context.Context, ref name.Reference) (*remote, er
 	return rem, nil
 }
 
+var manifestTypes = []string{
+	string(types.OCIImageIndex), string(types.OCIManifestSchema1), string(types.DockerManifestList),
+	string(types.DockerManifestSchema2),
+}
+
+// head returns the digest that the tag has at the first place that answers, or "". Unlike a GET, Docker
+// Hub does not count that as a pull.
+func (r *remote) head(ctx context.Context) string {
+	for _, place := range r.places {
+		authenticated, err := place.connect()
+		if err != nil {
+			continue
+		}
+		address := fmt.Sprintf("%s://%s/v2/%s/manifests/%s", place.Scheme(), place.RegistryStr(), place.RepositoryStr(),
+			r.ref.Identifier())
+		request, err := http.NewRequestWithContext(ctx, http.MethodHead, address, nil)
+		if err != nil {
+			continue
+		}
+		request.Header.Set("Accept", strings.Join(manifestTypes, ", "))
+		if response, err := authenticated.RoundTrip(request); err == nil {
+			if response.Body.Close(); response.StatusCode == http.StatusOK {
+				return response.Header.Get("Docker-Content-Digest")
+			}
+		}
+	}
+	return ""
+}
+
 // get asks each place in turn.
 func (r *remote) get(ctx context.Context, isManifest bool, identifier string) (download *fetch.Download, err error) {
 	kind, accept := "blobs", []string(nil)
 	if isManifest {
-		kind = "manifests"
-		accept = []string{string(types.OCIImageIndex), string(types.OCIManifestSchema1),
-			string(types.DockerManifestList), string(types.DockerManifestSchema2)}
+		kind, accept = "manifests", manifestTypes
 	}
 	var mirrors strings.Builder
 	for i, place := range r.places {
@@ -214,6 +267,11 @@ func (r *remote) resolveTag(ctx context.Context) (string, error) {
 	known, when := r.cache.tag(r.ref.Name())
 	if age := time.Since(when); known != "" && !r.Fresh && age >= 0 && age < r.Config.ManifestCacheTTL {
 		return known, nil
+	}
+	if known != "" && r.head(ctx) == known {
+		if document, err := os.ReadFile(r.cache.blobPath(known)); err == nil && fetch.Digest(document) == known {
+			return r.cache.setTag(r.ref.Name(), document)
+		}
 	}
 	download, err := r.get(ctx, true, r.ref.Identifier())
 	if errors.Is(err, errUnreachable) && known != "" && !r.Fresh && ctx.Err() == nil {
