@@ -72,3 +72,19 @@ func (w *Writer) hideChildren(real string) error {
 	}
 	return err
 }
+
+// removeLowerFile makes way for a directory that a layer only implies, where a lower layer has a file or
+// a symlink to one.
+func (w *Writer) removeLowerFile(dir string) error {
+	for ; w.fresh != nil && dir != "/" && !w.root.IsDir(dir); dir = path.Dir(dir) {
+		if !w.root.Exists(dir) {
+			continue
+		}
+		parent, err := w.root.Resolve(path.Dir(dir))
+		if real := path.Join(parent, path.Base(dir)); err == nil && !w.fresh[real] {
+			err = w.root.RemoveAll(real)
+		}
+		return err
+	}
+	return nil
+}

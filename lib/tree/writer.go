@@ -95,6 +95,9 @@ func (w *Writer) enter(name string) error {
 	real := name
 	fd, err := openIn(int(w.root.dir.Fd()), name, unix.O_RDONLY|unix.O_DIRECTORY, unix.RESOLVE_NO_SYMLINKS)
 	if err != nil {
+		if err := w.removeLowerFile(name); err != nil {
+			return err
+		}
 		if real, err = w.root.Resolve(name); err != nil {
 			return err
 		}
