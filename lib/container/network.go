@@ -3,6 +3,7 @@ package container
 import (
 	"context"
 	"errors"
+	"fmt"
 	"net/netip"
 	"os"
 	"path/filepath"
@@ -99,6 +100,9 @@ func (c *Container) AwaitAddress(ctx context.Context) error {
 	} else if warning != "" {
 		c.warnStartingUser(warning)
 		return c.releaseApps()
+	}
+	if err := c.network().OpenPorts(ctx); err != nil {
+		c.warnStartingUser(fmt.Sprintf("it may not reach its own published ports: %v", err))
 	}
 	return errors.Join(c.announce(ctx), c.releaseApps())
 }

@@ -7,6 +7,8 @@ import (
 	"net/netip"
 	"sync"
 	"time"
+
+	"golang.org/x/sys/unix"
 )
 
 const (
@@ -16,19 +18,50 @@ const (
 
 // flow is the socket that stands for one UDP client inside the namespace.
 type flow struct {
-	client netip.AddrPort
+	client caller
 	server net.Conn
+}
+
+// caller is a client, with the address of the host that it sends to. That is kept as the control message
+// which makes an answer come from there.
+type caller struct {
+	netip.AddrPort
+	replyFrom string
+}
+
+// reportDestinations makes a socket tell the address that each datagram was sent to.
+func reportDestinations(socket *net.UDPConn) {
+	if raw, err := socket.SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) { // only the option of the socket's own family is accepted
+			if unix.SetsockoptInt(int(fd), unix.IPPROTO_IPV6, unix.IPV6_RECVPKTINFO, 1) != nil {
+				_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_IP, unix.IP_PKTINFO, 1)
+			}
+		})
+	}
+}
+
+// replyFrom turns the control message of a datagram into that for its answer.
+func replyFrom(control []byte) string {
+	messages, _ := unix.ParseSocketControlMessage(control) // without one, routing picks the address
+	for _, m := range messages {
+		if m.Header.Level == unix.IPPROTO_IP && len(m.Data) >= unix.SizeofInet4Pktinfo {
+			return string(unix.PktInfo4(&unix.Inet4Pktinfo{Spec_dst: [4]byte(m.Data[4:])}))
+		} else if m.Header.Level == unix.IPPROTO_IPV6 && len(m.Data) >= unix.SizeofInet6Pktinfo {
+			return string(unix.PktInfo6(&unix.Inet6Pktinfo{Addr: [16]byte(m.Data)}))
+		}
+	}
+	return ""
 }
 
 // flowTable holds at most maxFlows flows, with the most recently used one first.
 type flowTable struct {
 	mu       sync.Mutex
 	order    list.List
-	byClient map[netip.AddrPort]*list.Element
+	byClient map[caller]*list.Element
 }
 
 // use returns a client's flow, if it has one, and marks it as used.
-func (t *flowTable) use(client netip.AddrPort) *flow {
+func (t *flowTable) use(client caller) *flow {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	element := t.byClient[client]
@@ -63,14 +96,15 @@ func (t *flowTable) remove(f *flow) {
 }
 
 func (l *Listener) forwardDatagrams(target Target) {
-	socket, flows := l.udp.(*net.UDPConn), &flowTable{byClient: map[netip.AddrPort]*list.Element{}}
-	for buf := make([]byte, maxDatagram); ; {
-		n, client, err := socket.ReadFromUDPAddrPort(buf)
+	socket, flows := l.udp.(*net.UDPConn), &flowTable{byClient: map[caller]*list.Element{}}
+	for buf, control := make([]byte, maxDatagram), make([]byte, 128); ; {
+		n, controlSize, _, from, err := socket.ReadMsgUDPAddrPort(buf, control)
 		if errors.Is(err, net.ErrClosed) {
 			return
 		} else if err != nil {
 			continue
 		}
+		client := caller{from, replyFrom(control[:controlSize])}
 		f := flows.use(client)
 		if f == nil {
 			server, err := l.dial(target)
@@ -82,7 +116,9 @@ func (l *Listener) forwardDatagrams(target Target) {
 			flows.use(client)
 			go relayReplies(socket, flows, f)
 		}
-		_, _ = f.server.Write(buf[:n]) // datagrams may be lost
+		if _, err := f.server.Write(buf[:n]); err != nil { // the container may have a new network by now
+			flows.remove(f)
+		}
 	}
 }
 
@@ -94,6 +130,10 @@ func relayReplies(socket *net.UDPConn, flows *flowTable, f *flow) {
 			return
 		}
 		flows.use(f.client)
-		_, _ = socket.WriteToUDPAddrPort(reply[:n], f.client) // datagrams may be lost
+		if _, _, err := socket.WriteMsgUDPAddrPort(reply[:n], []byte(f.client.replyFrom),
+			f.client.AddrPort); err != nil {
+			// no answer can come from a broadcast address
+			_, _ = socket.WriteToUDPAddrPort(reply[:n], f.client.AddrPort)
+		}
 	}
 }

@@ -41,7 +41,9 @@ func Listen(p Port) (l *Listener, err error) {
 	if p.Protocol == "tcp" {
 		l.tcp, err = net.Listen(protocol, address)
 	} else {
-		l.udp, err = net.ListenPacket(protocol, address)
+		if l.udp, err = net.ListenPacket(protocol, address); err == nil {
+			reportDestinations(l.udp.(*net.UDPConn))
+		}
 	}
 	switch {
 	case errors.Is(err, syscall.EADDRINUSE):

@@ -140,6 +140,17 @@ func (c Network) Addresses(ctx context.Context) []netip.Addr {
 	return addresses
 }
 
+// OpenPorts lets every client reach the ports that nspawn translates, once the container has its address.
+func (c Network) OpenPorts(ctx context.Context) error {
+	_ = network.ForgetFlows(c.TranslatedPorts()) // a host without connection tracking has none
+	if c.Zone == "" || len(c.TranslatedPorts()) == 0 {
+		return nil
+	}
+	return pid1.With(ctx, c.Host, c.Name, func(l *pid1.Leader) error {
+		return network.AllowHairpin(l.Path("ns/net"), network.ZoneBridge(c.Zone))
+	})
+}
+
 // restartDHCP restarts the container's DHCP client. Its first request often arrives before the host's
 // server listens on the new veth, and it waits several seconds before the next one.
 func (c Network) restartDHCP(ctx context.Context) {

@@ -137,6 +137,7 @@ func (f *forwarder) hold(ctx context.Context, ports []network.Port) error {
 		}
 	}
 	f.withdraw(ctx, closed)
+	_ = network.ForgetFlows(closed) // a host without connection tracking has none
 	for _, port := range ports {
 		if f.listeners[port] != nil {
 			continue
