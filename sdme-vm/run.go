@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"path"
+	"path/filepath"
 	"strconv"
 	"unicode/utf8"
 
@@ -20,6 +21,7 @@ import (
 	"sdme/lib/size"
 	"sdme/lib/spec"
 	"sdme/lib/terminal"
+	"sdme/lib/tree"
 	"sdme/sdme-vm/internal/wire"
 )
 
@@ -165,7 +167,7 @@ func (o *runOptions) job(store rootfs.Catalog, command []string) (job wire.Job, 
 		a.Argv = command
 	}
 	if job.TTY {
-		a.Env = app.Merge([]string{"TERM=" + cmp.Or(os.Getenv("TERM"), "xterm")}, a.Env)
+		a.Env = app.Merge([]string{"TERM=" + terminalType(filepath.Join(store.Path(o.fs), job.Within))}, a.Env)
 	}
 	a.Env, a.User, a.Dir, a.Hostname = app.Merge(a.Env, o.env), cmp.Or(o.user, a.User),
 		path.Join("/", cmp.Or(o.dir, a.Dir)), cmp.Or(o.state, o.fs)
@@ -175,4 +177,14 @@ func (o *runOptions) job(store rootfs.Catalog, command []string) (job wire.Job, 
 		}
 	}
 	return job, nil
+}
+
+// terminalType returns a terminal type that works in a root filesystem.
+func terminalType(path string) string {
+	root, err := tree.OpenRoot(path)
+	if err != nil {
+		return "xterm-256color" // a packed one cannot be looked into, and nearly every image knows this type
+	}
+	defer root.Close()
+	return terminal.TypeFor(root)
 }

@@ -28,8 +28,13 @@ func runInApp(ctx context.Context, c *container.Container, cmd Command) (int, er
 			Hint("see why: sdme logs %s --oci %s", c.Name, cmd.App)
 	}
 	defer agent.Close()
+	root, err := leader.Root.Sub(app.Root(cmd.App))
+	if err != nil {
+		return 0, err
+	}
+	defer root.Close()
 	return call(ctx, agent, leader, cmd, app.Request{
-		Argv: cmd.Argv, Env: cmd.environment(), User: cmd.User, Dir: cmd.Dir, TTY: cmd.TTY, Step: cmd.Step,
+		Argv: cmd.Argv, Env: cmd.environment(root), User: cmd.User, Dir: cmd.Dir, TTY: cmd.TTY, Step: cmd.Step,
 	})
 }
 

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"cmp"
 	"io"
-	"os"
 	"path"
 	"slices"
 	"strconv"
@@ -48,7 +47,7 @@ func plan(root *tree.Root, cmd Command) (*process, error) {
 	if cmd.AnyID {
 		p.inventAccount(root)
 	}
-	p.Env = cmd.environment()
+	p.Env = cmd.environment(root)
 	top, _ := root.Stat("/") // its owner is the container's root
 	if p.Dir == "" && path.IsAbs(p.PreferredDir) && utf8.ValidString(p.PreferredDir) &&
 		p.account.mayEnter(root, p.PreferredDir, int(top.Uid)) {
@@ -100,20 +99,6 @@ func (p *process) searchPath() string {
 	return app.DefaultPath + ":/run/current-system/sw/bin" // the last is NixOS's
 }
 
-// environment adds what a terminal needs to the command's variables.
-func (c Command) environment() []string {
-	if !c.TTY {
-		return app.Merge(c.Env)
-	}
-	inherited := []string{"TERM=xterm"}
-	for _, name := range []string{"TERM", "COLORTERM", "NO_COLOR"} {
-		if variable := name + "=" + os.Getenv(name); os.Getenv(name) != "" && spec.CheckEnv(variable) == nil {
-			inherited = append(inherited, variable)
-		}
-	}
-	return app.Merge(inherited, c.Env)
-}
-
 func (c Command) relay(leader *pid1.Leader) (*terminal.Relay, error) {
 	if c.TTY {
 		return terminal.NewRelay(c.Streams, leader.Root, leader.RootID)
@@ -124,7 +109,8 @@ func (c Command) relay(leader *pid1.Leader) (*terminal.Relay, error) {
 func lookUpUser(root *tree.Root, name string) account {
 	read := func(file string) io.Reader {
 		data, _ := root.ReadFile(file, 64<<20) // without the file, no user is local
-		return bytes.NewReader(data)
+		caller, _ := root.ReadFile(path.Join(spec.UserRecords, path.Base(file)), 1<<20)
+		return bytes.NewReader(slices.Concat(data, []byte("\n"), caller))
 	}
 	users, _ := user.ParsePasswdFilter(read("/etc/passwd"), func(u user.User) bool {
 		return u.Name == name || strconv.Itoa(u.Uid) == name

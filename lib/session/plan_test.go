@@ -49,6 +49,14 @@ func TestCommandsAreLookedUpInTheContainer(t *testing.T) {
 
 func TestOnlyATerminalInheritsTERM(t *testing.T) {
 	t.Setenv("TERM", "foot")
-	testkit.Contains(t, Command{TTY: true}.environment(), "TERM=foot")
-	testkit.Equal(t, Command{Env: []string{"A=1", "A=2"}}.environment(), "[A=2]")
+	for description, want := range map[string]string{
+		"usr/share/terminfo/f/foot": "TERM=foot", "lib/terminfo/x/xterm-256color": "TERM=xterm-256color",
+		"none": "TERM=xterm",
+	} {
+		root, err := tree.OpenRoot(testkit.TempTree(t, map[string]string{description: ""}))
+		testkit.Must(t, err)
+		testkit.Equal(t, Command{TTY: true}.environment(root)[0], want)
+		testkit.Equal(t, Command{Env: []string{"A=1", "A=2"}}.environment(root), "[A=2]")
+		root.Close()
+	}
 }

@@ -51,6 +51,7 @@ func Run(ctx context.Context, store *container.Store, c *container.Container, cm
 	if err := c.CheckCurrent(); err != nil {
 		return 0, err
 	}
+	c.FollowHost(ctx)
 	if cmd.SSHAgent != "" {
 		socket, stop, err := forwardAgent(ctx, c, cmd)
 		if err != nil {

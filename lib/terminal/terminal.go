@@ -6,6 +6,8 @@ import (
 	"errors"
 	"os"
 	"os/signal"
+	"path"
+	"strings"
 
 	"golang.org/x/sys/unix"
 	"golang.org/x/term"
@@ -125,4 +127,25 @@ func (p *pty) follow() (stop func()) {
 		signal.Stop(changes)
 		close(changes)
 	}
+}
+
+// TypeFor returns our terminal's type if a tree has a description of it, and else one that nearly every
+// terminal can act as.
+func TypeFor(root *tree.Root) string {
+	ours := os.Getenv("TERM")
+	for _, name := range []string{ours, "xterm-256color"} {
+		for _, dir := range []string{"/etc", "/lib", "/usr/lib", "/usr/share", "/usr/local/share",
+			"/run/current-system/sw/share"} {
+			if name != "" && !strings.Contains(name, "/") && root.Exists(path.Join(dir, "terminfo", name[:1], name)) {
+				return name
+			}
+		}
+		if ours == "" || ours == "dumb" {
+			break
+		}
+	}
+	if ours == "dumb" {
+		return ours
+	}
+	return "xterm"
 }
