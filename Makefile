@@ -12,6 +12,7 @@ VERSION ?= $(shell sed -n 's/^var Version = "\(.*\)"/\1/p' lib/toolset/toolset.g
 FUZZTIME ?= 20s
 # Test hosts spend part of their time waiting, so there is one more of them than of CPUs.
 PARALLEL ?= $(shell expr $$(nproc) + 1)
+VARIANTS ?= forky btrfs xfs rpm pacman selinux
 DIST    ?= dist
 ARCHES  ?= amd64 arm64
 FORMATS ?= deb rpm archlinux
@@ -35,11 +36,13 @@ ifeq ($(shell [ "$$(id -u)" = 0 ] && [ "$$(stat -c %u .)" != 0 ] && echo yes),ye
 SHELL := packaging/give-back
 endif
 
-.PHONY: build help run test unit race cover soak lint api bench install uninstall dist packages clean
+.PHONY: build help run test unit race cover soak matrix lint api bench install uninstall dist packages clean
 
 build: ## Build every tool into bin/
 	@test -n '$(GO)' || { echo 'Go is not installed; install it, or run: make GO=/path/to/go' >&2; exit 1; }
 	$(BUILD) -o bin/ $(addprefix ./,sdme $(TOOLS))
+	@# Under SELinux, systemd may not execute a file that has the label of a home directory.
+	@[ ! -e /sys/fs/selinux/enforce ] || chcon -t sdme_exec_t bin/sdme-mount bin/sdme-gateway bin/sdme-pod 2>/dev/null || chcon -t bin_t bin/*
 
 help: ## List the targets
 	@sed -n 's/^\([a-z]*\):.*## \(.*\)/\1\t\2/p' Makefile | expand -t 12
@@ -68,6 +71,13 @@ soak: build ## Run the long forms of the tests that break things, and fuzz every
 	SOAK=1 '$(GO)' test -count=1 -timeout 5h -parallel $(PARALLEL) ./tests -run 'TestScripts/(^vm$$|killed|crowd|full-disk|misbehave|quoting)'
 	grep -r --include='*_test.go' -o '^func Fuzz[A-Za-z]*' $(MODULES) | while IFS=': ' read -r file _ name; do \
 		'$(GO)' test "./$${file%/*}" -run '^$$' -fuzz "^$$name\$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 1s || exit; done
+
+matrix: build ## Run the core scripts on other kinds of host; VARIANTS="forky xfs" picks some (root)
+	@packaging/install-deps run test
+	$(if $(filter rpm pacman,$(VARIANTS)),$(MAKE) -o build packages DIST=.cache/matrix ARCHES=$$('$(GO)' env GOARCH) FORMATS='rpm archlinux')
+	for variant in $(VARIANTS); do scripts='system-(new|exec|diff|try|apply|snapshot)'; [ $$variant != selinux ] || scripts=vm; \
+		echo "on $$variant:"; SDME_TEST_VARIANT=$$variant '$(GO)' test -count=1 -timeout 60m -parallel $(PARALLEL) ./tests \
+			-run "TestScripts/^$$scripts\$$" || failed=1; done; [ -z "$$failed" ]
 
 lint: ## Run go vet, golangci-lint and actionlint
 	'$(GO)' vet $(patsubst %,./%/...,$(MODULES))

@@ -27,7 +27,9 @@ func must[T any](value T, err error) T {
 // The listings in testdata are the code as x/arch disassembles it. UPDATE=1 rewrites them.
 func TestListings(t *testing.T) {
 	for _, arch := range []Arch{AMD64, ARM64} {
-		for name, write := range map[string]func(*program){"isolate": isolate, "shim": shim} {
+		for name, write := range map[string]func(*program){
+			"isolate": func(p *program) { isolate(p, "") }, "shim": shim,
+		} {
 			p := must(newProgram(arch))
 			write(p)
 			p.labels[errnoLocation] = page
@@ -58,7 +60,7 @@ func TestListings(t *testing.T) {
 				t.Errorf("%s is not:\n%s", golden, &listing)
 			}
 		}
-		if size := len(must(Isolate(arch))); size >= 2048 {
+		if size := len(must(Isolate(arch))); size >= 3072 {
 			t.Errorf("sdme-isolate for %s has %d bytes", arch, size)
 		}
 	}

@@ -22,16 +22,19 @@ var hidden = strings.Fields(`/proc/acpi /proc/asound /proc/interrupts /proc/kcor
 // namespace, the program joins that instead. Descriptors from 3 up are closed
 // once the program runs. It passes every signal on, and exits as the program does:
 // with 128+N after signal N. Its own failures give 125, 126 and 127.
-func Isolate(arch Arch) ([]byte, error) {
+func Isolate(arch Arch) ([]byte, error) { return IsolateWith(arch, "") }
+
+// IsolateWith is like Isolate, and mounts /proc with options such as subset=pid.
+func IsolateWith(arch Arch, procOptions string) ([]byte, error) {
 	p, err := newProgram(arch)
 	if err != nil {
 		return nil, err
 	}
-	isolate(p)
+	isolate(p, procOptions)
 	return executable(arch, p), nil
 }
 
-func isolate(p *program) {
+func isolate(p *program, procOptions string) {
 	const (
 		argv, cursor, number, step, x, y = r1, r2, r3, r4, r5, r6
 
@@ -104,7 +107,7 @@ func isolate(p *program) {
 	p.syscall(sysIoctl, 0, tiocSCTTY, 0)
 	p.set(step, "mount /proc")
 	must(sysMount, 0, "/", 0, msRec|msSlave, 0)
-	must(sysMount, "proc", "/proc", "proc", msNoSuidDevExec, 0)
+	must(sysMount, "proc", "/proc", "proc", msNoSuidDevExec, procOptions)
 	// Root needs no capability to act on the kernel through these paths.
 	p.set(x, strings.Join([]string{"/proc/sys", "/proc/sysrq-trigger", "/proc/irq", "/proc/bus", "/proc/fs", ""},
 		"\x00"))

@@ -15,6 +15,7 @@ import (
 	"sdme/lib/cli"
 	"sdme/lib/fault"
 	"sdme/lib/name"
+	"sdme/lib/netfiles"
 	"sdme/lib/qemu"
 	"sdme/lib/terminal"
 	"sdme/lib/text"
@@ -33,13 +34,23 @@ func (o *vmOptions) register(f *cli.Flags) {
 	f.Bool(&o.wanted, "vm", "make a raw disk that boots, and print the QEMU command for it")
 	f.Func("swap", "add a swap partition of `SIZE`", o.Swap.Set)
 	f.String(&o.Hostname, "hostname", "set the machine's hostname to `H` (default: NAME)")
-	f.Func("dns", "use the name server `IP` (default: from DHCP)", func(value string) error {
-		address, err := netip.ParseAddr(value)
-		if o.DNS = append(o.DNS, address.WithZone("").String()); err != nil {
-			return fmt.Errorf("%q is not an address", value)
-		}
-		return nil
-	})
+	looksLikeAddress := func(following []string) bool {
+		return following[0] != "" && strings.Trim(following[0], "0123456789.") == "" || strings.Count(following[0],
+			":") > 1
+	}
+	f.OptionalFunc("dns", "use the name server `IP`, or with no IP the host's (default: from DHCP)", looksLikeAddress,
+		func(value string) error {
+			if value == "" {
+				own, err := netfiles.UpstreamResolvConf("/etc/resolv.conf")
+				o.DNS = append(o.DNS, netfiles.Values(own, "nameserver")...)
+				return err
+			}
+			address, err := netip.ParseAddr(value)
+			if o.DNS = append(o.DNS, address.WithZone("").String()); err != nil {
+				return fmt.Errorf("%q is not an address", value)
+			}
+			return nil
+		})
 	f.Func("net-ifaces", "configure `N` network interfaces with DHCP (default: 1)", func(value string) (err error) {
 		if o.Interfaces, err = strconv.Atoi(value); err != nil || o.Interfaces < 0 || o.Interfaces > 8 {
 			return fmt.Errorf("%q is not from 0 to 8", value)

@@ -70,6 +70,8 @@ func (o *applyOptions) register(f *cli.Flags) {
 	f.Bool(&o.dryRun, "dry-run", "show the plan and change nothing; this does not need root")
 	f.Bool(&o.Spec.Enabled, "enable", "start the pods whenever the host boots")
 	launch.RegisterDisk(f, &o.Spec.Limits)
+	o.RegisterMasks(f)
+	o.RegisterLogLevel(f)
 	o.RegisterConfinement(f, "its own")
 	f.String(&o.Spec.Pod, "oci-pod", "the same as --pod `POD`")
 }

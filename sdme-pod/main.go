@@ -5,12 +5,15 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"strings"
+	"time"
 
 	"sdme/lib/cli"
 	"sdme/lib/container"
 	"sdme/lib/datadir"
 	"sdme/lib/fault"
+	"sdme/lib/netfiles"
 	"sdme/lib/network"
 	"sdme/lib/pod"
 )
@@ -76,6 +79,10 @@ type row struct {
 	Zone       string   `json:"net_zone"`
 	Addresses  []string `json:"addresses"`
 	Containers []string `json:"containers"`
+	Created    int64    `json:"created"`
+	CreatedAt  string   `json:"created_at"`
+	DNS        []string `json:"dns"`
+	Search     []string `json:"search"`
 }
 
 func lsVerb() cli.Verb {
@@ -99,15 +106,20 @@ func list(ctx context.Context, env *cli.Env, listing cli.Listing) error {
 		if p, err := env.Containers.Pods().Get(name); err != nil {
 			env.Warnf("%v", err)
 		} else {
-			r.Mode, r.Zone = p.Mode, p.Zone
+			r.Mode, r.Zone, r.Created, r.CreatedAt = p.Mode, p.Zone, p.Created, time.Unix(p.Created,
+				0).UTC().Format(time.RFC3339)
 		}
+		var resolvConf []byte
 		if env.Host.Attach(ctx) == nil {
 			addresses, err := network.Addresses(env.Host.Path(pod.Namespace(name)))
 			for _, address := range addresses {
 				r.Addresses = append(r.Addresses, address.String())
 			}
 			r.Active = err == nil
+			resolvConf, _ = os.ReadFile(env.Host.Path(pod.ResolvConf(name))) // only an attached pod has one
 		}
+		r.DNS, r.Search = cli.NonNil(netfiles.Values(string(resolvConf), "nameserver")),
+			cli.NonNil(netfiles.Values(string(resolvConf), "search"))
 		rows = append(rows, r)
 	}
 	type column = cli.Column[row]

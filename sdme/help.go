@@ -81,6 +81,7 @@ Examples:
   sudo sdme new --rm     # a shell in a throw-away clone of this machine
   sudo sdme ps
   sdme new --help
+  sdme dump-skill      # a short guide for coding agents
 `
 }
 

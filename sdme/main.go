@@ -53,6 +53,10 @@ func main() {
 		fmt.Fprint(os.Stderr, overview())
 		os.Exit(fault.WrongUsage)
 	}
+	if args[0] == "dump-skill" {
+		fmt.Print(skill())
+		return
+	}
 	if at := slices.Index(globals, "-v"); at >= 0 && args[0] == "run" { // whose own -v is for volumes
 		globals[at] = "--verbose"
 	}

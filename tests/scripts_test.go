@@ -124,6 +124,13 @@ func runScript(t *testing.T, host *testhost.Host, kind, script string) {
 func runInVM(t *testing.T) {
 	ctx, cancel := context.WithTimeout(t.Context(), 2*scriptTimeout())
 	defer cancel()
+	if testhost.Variant() == "selinux" {
+		out, err := testhost.InVM(ctx, repo(t), `/opt/sdme/tests/fixtures/under-selinux 2>&1 && echo "all is well"`)
+		if t.Log(out); err != nil || !strings.Contains(out, "all is well") {
+			t.Fatal(err)
+		}
+		return
+	}
 	cuts := map[bool]string{false: "1", true: "10"}[os.Getenv("SOAK") == "1"]
 	out, err := testhost.InVM(ctx, repo(t), `cd /opt/sdme/tests; PATH=$PWD/fixtures:$PATH
 		for script in scripts/vm/*.txtar; do

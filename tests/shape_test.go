@@ -68,7 +68,7 @@ func TestToolsAreSmallAndStatic(t *testing.T) {
 // layers lists lib's packages from the bottom up. Each may import only those before it.
 var layers = strings.Fields(`
 	testkit fault text size name caps toolset allow account
-	guess unitfile tree applog mount terminal systemd distro network idmap qemu
+	guess seccomp unitfile tree applog mount terminal systemd distro network idmap qemu
 	lock txn state config release
 	datadir stepcache usage app host gateway pod spec layer netfiles changes
 	pid1 freezer nspawn private seed runtimedir volume userns devices offline units cleanup netsetup appwait container

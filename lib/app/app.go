@@ -133,8 +133,10 @@ type Confinement struct {
 	Capabilities, Dropped                           []string
 	NoNewPrivileges, ReadOnly, NoSeccomp, NeverRoot bool
 	AppArmorProfile                                 string
-	Memory, MemoryLow                               size.Bytes
-	MilliCPUs, CPUWeight                            int
+	// Hardened leaves only the processes in /proc, and keeps the app from making a file setuid or setgid.
+	Hardened             bool `json:",omitempty"`
+	Memory, MemoryLow    size.Bytes
+	MilliCPUs, CPUWeight int
 }
 
 // Wiring is what an app needs to know about the container's network.

@@ -71,6 +71,7 @@ func (a *App) Service() string {
 	if !a.NoSeccomp {
 		f.Set("SystemCallFilter", "~"+strings.Join(DeniedCalls, " "))
 		f.Set("SystemCallErrorNumber", "EPERM")
+		f.Set("LockPersonality", "yes")
 	}
 	if a.Memory != 0 {
 		f.Set("MemoryMax", int64(a.Memory))

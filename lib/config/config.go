@@ -70,6 +70,8 @@ type Config struct {
 		VersionURL, BinaryURL, ChecksumsURL string
 	}
 
+	// RestartDelay is the pause before --restart on-failure starts a container again.
+	RestartDelay time.Duration
 	// UpdateKey is the minisign public key that releases must be signed with, if any.
 	UpdateKey string
 

@@ -52,6 +52,7 @@ func (c *Config) keys() []key {
 		secondsKey("stop_timeout_graceful", "90", &c.StopTimeoutGraceful, 1),
 		secondsKey("stop_timeout_terminate", "30", &c.StopTimeoutTerminate, 1),
 		secondsKey("stop_timeout_kill", "15", &c.StopTimeoutKill, 1),
+		secondsKey("restart_sec", "1", &c.RestartDelay, 0),
 		boolKey("auto_fs_gc", "true", &c.AutoGC),
 		secondsKey("manager_idle_timeout", "60", &c.ManagerIdleTimeout, 1),
 		stringKey("docker_user", "", &c.DockerUser, anything),

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"time"
 
+	"sdme/lib/account"
 	"sdme/lib/container/internal/devices"
 	"sdme/lib/container/internal/private"
 	"sdme/lib/container/internal/runtimedir"
@@ -17,6 +18,7 @@ import (
 	"sdme/lib/container/internal/userns"
 	"sdme/lib/container/internal/volume"
 	"sdme/lib/datadir"
+	"sdme/lib/distro"
 	"sdme/lib/fault"
 	"sdme/lib/gateway"
 	"sdme/lib/host"
@@ -77,6 +79,7 @@ func (s *Store) create(ctx context.Context, settings spec.Spec, parent *Containe
 		job.chooseOwner,
 		job.chooseName,
 		job.addVolumes,
+		job.adaptToBase,
 		job.chooseSubmounts,
 		job.chooseUserIDs,
 	} {
@@ -238,7 +241,7 @@ func (j *creation) chooseUserIDs(ctx context.Context, s spec.Spec) (_ spec.Spec,
 	if s.Nested {
 		count *= 4 // which leaves room for the usual /etc/subuid entries inside
 	}
-	if s.IDs, err = idmap.Allocate(count, taken); err != nil {
+	if s.IDs, err = idmap.Allocate(max(count, (1+s.ExtraIDBlocks)*idmap.Block), taken); err != nil {
 		return s, err
 	}
 	if problem := j.overlaysOf(&s).CheckIdmap(); problem != nil && s.Sandbox {
@@ -247,6 +250,30 @@ func (j *creation) chooseUserIDs(ctx context.Context, s spec.Spec) (_ spec.Spec,
 		s.Chown = true
 		j.Notes.Warnf("%v\nso the first start copies every file of %s, to give it another owner", problem,
 			cmp.Or(s.Rootfs, "/"))
+	}
+	return s, nil
+}
+
+// adaptToBase notes what the container's system needs because of its distribution, or of its user.
+func (j *creation) adaptToBase(_ context.Context, s spec.Spec) (spec.Spec, error) {
+	if j.parent != nil {
+		return s, nil
+	}
+	base, err := tree.OpenRoot(j.overlaysOf(&s).Base())
+	if err != nil {
+		return s, err
+	}
+	defer base.Close()
+	isNixOS := distro.IsNixOS(base)
+	if !s.IsClone() {
+		s.MasksAtBoot = isNixOS
+		return s, nil
+	} else if isNixOS {
+		return s, fault.Errorf("a NixOS host cannot be cloned, because its boot would start all of its services again").
+			Hint("import another system, and name it with -r, --base-fs or default_base_fs: sdme fs import debian")
+	}
+	if caller, found := account.Caller(); found && !caller.Local {
+		s.CallerAccount, s.CallerGroups = caller.Lines()
 	}
 	return s, nil
 }

@@ -42,7 +42,11 @@ func (c *Container) nameServers(hostFile string) (string, error) {
 		return strings.TrimPrefix(string(content), netfiles.ResolvHeader)
 	}
 	if c.Pod != "" {
-		return read(c.store.Host.Path(pod.ResolvConf(c.Pod))), nil
+		leased := read(c.store.Host.Path(pod.ResolvConf(c.Pod))) // which is empty until the pod is attached
+		if now, err := netfiles.UpstreamResolvConf(hostFile); leased != "" && hostFile != "" && err == nil {
+			return now, nil
+		}
+		return leased, nil
 	} else if c.HasGateway() {
 		return gateway.ResolvConf, nil
 	} else if !c.HasLink() {
@@ -54,12 +58,16 @@ func (c *Container) nameServers(hostFile string) (string, error) {
 func (c *Container) setUpDNS(root *tree.Root, hostFile string) error {
 	const path = "/etc/resolv.conf"
 	var current []byte
-	if st, err := root.Lstat(path); err == nil && st.Mode&unix.S_IFMT == unix.S_IFREG {
-		current, _ = root.ReadFile(path, 1<<20) // a file that cannot be read is replaced
+	st, missing := root.Lstat(path)
+	isFile := missing == nil && st.Mode&unix.S_IFMT == unix.S_IFREG
+	if isFile {
+		current, _ = root.ReadFile(path, 1<<20)
+	} else if c.linksToResolver(root, path) {
+		return nil
 	}
 	servers, err := c.nameServers(hostFile)
 	wanted := netfiles.ResolvHeader + servers
-	if len(current) > 0 && string(current) != wanted && !c.Written().MayReplaceResolvConf(current) {
+	if isFile && string(current) != wanted && !c.Written().MayReplaceResolvConf(current) {
 		return nil
 	}
 	// Both versions are on record while the file is replaced, so that a crash leaves a known one.
@@ -68,6 +76,19 @@ func (c *Container) setUpDNS(root *tree.Root, hostFile string) error {
 		failed = c.replaceFile(root, path, wanted)
 	}
 	return errors.Join(err, failed)
+}
+
+// linksToResolver reports whether the user has made a path a symlink that leads somewhere, or will once a
+// service has started.
+func (c *Container) linksToResolver(root *tree.Root, path string) bool {
+	real, err := root.Resolve(path)
+	if err != nil || real == path {
+		return false
+	} else if tree.Within(real, "/run/systemd/resolve") {
+		mask, _ := root.Readlink("/etc/systemd/system/systemd-resolved.service")
+		return mask != os.DevNull && !c.Try
+	}
+	return root.Exists(real) || tree.Within(real, "/run")
 }
 
 // editRunning calls edit with the root of a container, if that is mounted.

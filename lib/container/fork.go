@@ -36,6 +36,7 @@ func (c *Container) fork(ctx context.Context, newName string, cron spec.Cron) (*
 	}
 	s.Name, s.Ports, s.Aliases, s.KubeHash, s.Cron = newName, nil, nil, "", cron
 	s.Enabled, s.Ephemeral, s.Owner, s.Replaces = false, false, "", ""
+	s.ExtraIDBlocks = s.IDs.Count/idmap.Block - 1
 	s.IDs, s.Chown, s.Detached = idmap.Range{}, false, false
 	if s.Try && s.Userns { // it gets as wide a range as its parent did
 		s.Userns, s.PreferUserns = false, true

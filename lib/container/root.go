@@ -87,6 +87,9 @@ func (c *Container) assembleRoot(resolvConf string) error {
 	if err := c.setUpDNS(root, resolvConf); err != nil {
 		warnings = append(warnings, fmt.Sprintf("DNS may not work: %v", err))
 	}
+	if err := errors.Join(c.followHosts(root), c.followTimezone(root)); err != nil {
+		warnings = append(warnings, fmt.Sprintf("the host's time zone or hosts file is not passed on: %v", err))
+	}
 	_ = os.Remove(c.warningsFile()) // these are from a start that no verb waited for
 	c.warnStartingUser(warnings...)
 	return nil

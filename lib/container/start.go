@@ -78,6 +78,7 @@ func (c *Container) Boot(ctx context.Context, boot Boot) error {
 		return err
 	}
 	c.units().WarnOfLimits(workload.Apps...)
+	c.warnOfNewMounts()
 	if err := c.prepareHost(ctx, bus, workload); err != nil {
 		return err
 	}

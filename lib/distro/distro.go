@@ -77,3 +77,9 @@ func (r Release) Family() string {
 	}
 	return "unknown"
 }
+
+// IsNixOS reports whether a tree is NixOS, which may have no /etc before its first boot.
+func IsNixOS(root *tree.Root) bool {
+	return root.Exists("/etc/NIXOS") || Read(root.Path()).Family() == "nixos" ||
+		root.IsDir("/nix/store") && !root.Exists("/usr/lib/systemd/systemd") && !root.Exists("/etc/os-release")
+}

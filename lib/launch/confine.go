@@ -42,6 +42,14 @@ func (o *Options) RegisterConfinement(f *cli.Flags, usual string) {
 	o.registerNetwork(f, &s.Network)
 	f.Group("Security")
 	f.Bool(&s.Userns, "u, userns", "use a user namespace, so that its root is an unprivileged user of the host")
+	f.Func("userns-nested", "use a user namespace with `N` more blocks of 65536 IDs, for user namespaces inside",
+		func(value string) (err error) {
+			if s.ExtraIDBlocks, err = strconv.Atoi(value); err != nil || s.ExtraIDBlocks < 0 || s.ExtraIDBlocks > 1000 {
+				return fmt.Errorf("%q is not from 0 to 1000", value)
+			}
+			s.Userns = s.Userns || s.ExtraIDBlocks > 0
+			return nil
+		})
 	f.Bool(&o.hardened, "hardened",
 		"use --userns, --private-network and --no-new-privileges, and drop the capabilities in hardened_drop_caps")
 	f.Bool(&o.strict, "strict",

@@ -40,7 +40,14 @@ func (o *Options) Register(f *cli.Flags) {
 	f.Group("Files")
 	f.List(&s.OpaqueDirs, "o, overlayfs-opaque-dirs",
 		"make the directories `A,B` start empty; a clone also empties those in host_rootfs_opaque_dirs")
-	f.List(&s.Masked, "masked-services", "mask the units `A,B`, instead of default_create_masked_services")
+	o.RegisterMasks(f)
+	f.Func("storage", "keep its changes in `overlay`, which is the only kind", func(value string) error {
+		if value != "overlay" {
+			return fault.Errorf("%q is not supported; sdme has only overlay, and not btrfs or any other", value).
+				Hint("leave it out; the data directory may be on Btrfs, and --disk caps a container's size")
+		}
+		return nil
+	})
 	RegisterBinds(f, &s.Binds)
 	RegisterDevices(f, s)
 
@@ -51,8 +58,19 @@ func (o *Options) Register(f *cli.Flags) {
 	o.RegisterSandbox(f)
 	f.Group("Environment")
 	RegisterEnv(f, &s.Env)
-	f.String(&s.LogLevel, "systemd-log-level", "set the log level of the container's systemd to `LEVEL`, such as debug")
+	o.RegisterLogLevel(f)
 	o.app.register(f, s)
+}
+
+// RegisterMasks declares --masked-services.
+func (o *Options) RegisterMasks(f *cli.Flags) {
+	f.List(&o.Spec.Masked, "masked-services", "mask the units `A,B`, instead of default_create_masked_services")
+}
+
+// RegisterLogLevel declares --systemd-log-level.
+func (o *Options) RegisterLogLevel(f *cli.Flags) {
+	f.String(&o.Spec.LogLevel, "systemd-log-level",
+		"set the log level of the container's systemd to `LEVEL`, such as debug")
 }
 
 // RegisterBoot declares --timeout.

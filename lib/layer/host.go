@@ -1,11 +1,13 @@
 package layer
 
 import (
+	"errors"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
 
+	"sdme/lib/app"
 	"sdme/lib/config"
 	"sdme/lib/datadir"
 	"sdme/lib/mount"
@@ -36,7 +38,7 @@ func PrivatePaths(cfg *config.Config, mounts mount.Table) (private []string) {
 }
 
 // Submounts chooses the host's mounts that a clone gets an overlay for. It skips those at or below
-// the hidden paths, and warns about each one that overlayfs cannot use.
+// the hidden paths, and warns about each one that the clone will lack, unless notes is nil.
 func Submounts(mounts mount.Table, hidden []string, notes datadir.Notes) (points []string) {
 	return submounts(mounts, slices.Concat(notCloned, temporaryDirs), hidden, notes)
 }
@@ -52,19 +54,41 @@ func submounts(mounts mount.Table, skipped, hidden []string, notes datadir.Notes
 			skipped = append(skipped, real)
 		}
 	}
+	var snaps bool
 	for _, m := range mounts {
-		point := m.Mountpoint
+		point, why := m.Mountpoint, ""
+		within := func(dirs ...string) bool {
+			return slices.ContainsFunc(dirs, func(dir string) bool { return tree.Within(point, dir) })
+		}
 		switch {
-		case point == "/", slices.Contains(virtualFilesystems, m.FSType),
-			slices.ContainsFunc(skipped, func(dir string) bool { return tree.Within(point, dir) }):
-		case slices.Contains([]string{"vfat", "msdos", "exfat", "fuse"}, m.FSType) ||
-			strings.HasPrefix(m.FSType, "fuse."):
-			notes.Warnf("%s is left out of the clone: overlayfs cannot use %s", text.Printable(point), m.FSType)
+		case within("/snap", "/var/lib/snapd/snap"):
+			snaps = true
+		case within("/run/media") && point != "/run/media", point == "/var/tmp" && m.FSType != "tmpfs" &&
+			within(skipped...):
+			why = "that directory starts empty"
+		case point == "/", within(skipped...):
+		case m.FSType == "autofs":
+			why = "it is mounted on demand, and is not mounted now"
+		case slices.Contains(virtualFilesystems, m.FSType):
+			why = "it is the kernel's " + m.FSType
+		case slices.Contains([]string{"vfat", "msdos", "exfat", "fuse"}, m.FSType) || strings.HasPrefix(m.FSType,
+			"fuse."):
+			why = "overlayfs cannot use " + m.FSType
 		default:
-			if info, err := os.Stat(point); err == nil && info.IsDir() {
+			if info, err := os.Stat(point); err != nil {
+				why = errors.Unwrap(err).Error()
+			} else if info.IsDir() {
 				points = append(points, point)
+			} else if !slices.Contains(app.SharedFiles, point) { // which the clone has its own of
+				why = "it is a single file, so the clone has what is under it; -b passes it in"
 			}
 		}
+		if why != "" && notes != nil {
+			notes.Warnf("%s is left out of the clone: %s", text.Printable(point), why)
+		}
+	}
+	if snaps && notes != nil {
+		notes.Warnf("the host's snaps are left out of the clone")
 	}
 	return points
 }

@@ -80,3 +80,13 @@ func markedLines(hosts string) (marked string) {
 	}
 	return marked
 }
+
+// Values returns the words that follow a keyword in a resolv.conf.
+func Values(resolvConf, keyword string) (values []string) {
+	for line := range strings.Lines(resolvConf) {
+		if fields := strings.Fields(line); len(fields) > 1 && fields[0] == keyword {
+			values = append(values, fields[1:]...)
+		}
+	}
+	return values
+}

@@ -31,7 +31,18 @@ func (r Record) versions(file string) []string {
 	return strings.Split(string(record), "\x00")
 }
 
-// Add records a version of "resolv.conf" or "hosts". It is called before that version is written.
+// WroteTimezone reports whether sdme has given /etc/localtime this target.
+func (r Record) WroteTimezone(target string) bool {
+	return slices.Contains(r.versions("localtime"), target)
+}
+
+// IsLatest reports whether a version is the last one that sdme has recorded of a file.
+func (r Record) IsLatest(file, content string) bool {
+	versions := r.versions(file)
+	return len(versions) > 0 && versions[0] == content
+}
+
+// Add records a version of "resolv.conf", "hosts" or "localtime". It is called before that version is written.
 func (r Record) Add(file, content string) error {
 	if file == "hosts" {
 		content = markedLines(content)

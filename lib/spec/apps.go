@@ -97,6 +97,7 @@ func (s *Spec) PlaceApp(a app.App) app.App {
 		s.DropCaps)
 	a.InPod = s.AppLeavesPod()
 	a.OwnNetwork, a.Linked = s.Private || s.Pod != "" || a.InPod, s.HasLink() || s.Nested && s.HasGateway()
+	a.Hardened = s.Hardened
 	a.Hasty = !a.SharesProcesses // where it is not PID 1, it gets every signal
 	if s.RunOf != "" {
 		a.StopsWith = s.AppNames()

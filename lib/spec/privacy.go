@@ -45,3 +45,6 @@ func (s *Spec) checkPrivacy() error {
 	}
 	return nil
 }
+
+// UserRecords is the directory in a clone that describes its CallerAccount to systemd's NSS module.
+const UserRecords = "/run/userdb"

@@ -22,7 +22,9 @@ type Security struct {
 	IDs   idmap.Range
 	Chown bool
 
-	Nested                    bool
+	Nested bool
+	// Hardened confines its apps further.
+	Hardened                  bool
 	AddCaps, DropCaps         []string
 	NoNewPrivileges, ReadOnly bool
 	SyscallFilter             []string
@@ -35,6 +37,7 @@ func (s *Security) fields() []state.Field {
 		state.Value("USERNS_RANGE", &s.IDs, idmap.Parse, idmap.Range.String),
 		state.Bool("USERNS_CHOWN", &s.Chown),
 		state.Bool("NESTED", &s.Nested),
+		state.Bool("HARDENED", &s.Hardened),
 		state.Strings("ADD_CAPS", ',', &s.AddCaps),
 		state.Strings("DROP_CAPS", ',', &s.DropCaps),
 		state.Bool("NO_NEW_PRIVS", &s.NoNewPrivileges),
@@ -71,7 +74,7 @@ func (s *Security) normalize() (err error) {
 // Harden adds the settings of --hardened, or of --strict, to a valid Spec. A capability, system call
 // or profile that the Spec already names takes precedence.
 func (s *Spec) Harden(drops []string, strict bool) {
-	s.Userns, s.NoNewPrivileges, s.Private = true, true, true
+	s.Userns, s.NoNewPrivileges, s.Private, s.Hardened = true, true, true, true
 	if strict {
 		drops = caps.Without(caps.All(), caps.Minimal(), []string{"CAP_SYS_ADMIN"}) // systemd needs CAP_SYS_ADMIN
 		for _, group := range []string{"@cpu-emulation", "@debug", "@obsolete", "@raw-io"} {

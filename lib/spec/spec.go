@@ -44,7 +44,13 @@ type Spec struct {
 	KeepTmp    bool
 	OpaqueDirs []string
 	Masked     []string
-	Binds      []Bind
+	// MasksAtBoot puts Masked on systemd's command line, for a system that creates /etc when it boots.
+	MasksAtBoot bool
+	// CallerAccount is a line for /etc/passwd, and CallerGroups are lines for /etc/group. They describe
+	// the user who made a clone, if the host knows that user only from a directory service.
+	CallerAccount string
+	CallerGroups  []string
+	Binds         []Bind
 	// Devices are devices of the host, or directories of them.
 	Devices []Bind
 	// Hostname replaces the container's name as its host name.
@@ -67,6 +73,8 @@ type Spec struct {
 	// PreferUserns asks Create for a user namespace if one can be had without copying the layers.
 	// It is not stored.
 	PreferUserns bool
+	// ExtraIDBlocks asks Create for that many more blocks of user IDs. It is not stored.
+	ExtraIDBlocks int
 	// Sudoer tells Create to let the user with this ID run sudo without a password. It is not stored.
 	Sudoer int
 }
@@ -88,6 +96,9 @@ func (s *Spec) Fields() []state.Field {
 		state.Bool("KEEP_TMP", &s.KeepTmp),
 		state.Strings("OPAQUE_DIRS", ',', &s.OpaqueDirs),
 		state.Strings("MASKED_SERVICES", ',', &s.Masked),
+		state.Bool("MASKS_AT_BOOT", &s.MasksAtBoot),
+		state.String("CALLER_ACCOUNT", &s.CallerAccount),
+		state.Strings("CALLER_GROUPS", '|', &s.CallerGroups),
 		state.Values("BINDS", '|', &s.Binds, ParseBind, Bind.String),
 		state.Values("DEVICES", '|', &s.Devices, ParseBind, Bind.String),
 		state.String("HOSTNAME", &s.Hostname),
@@ -122,6 +133,9 @@ func (s *Spec) Validate() error {
 		if slices.Contains(s.AddCaps, name) {
 			return fmt.Errorf("%s is both added and dropped", name)
 		}
+	}
+	if p := s.AppArmorProfile; !strings.HasPrefix(p, "/") && strings.Contains(strings.ReplaceAll(p, "//", ""), "/") {
+		return fmt.Errorf("%q is not the name of an AppArmor profile; give its name, and not its file", p)
 	}
 	if err := s.checkPrivacy(); err != nil {
 		return err

@@ -50,7 +50,7 @@ func TestHardeningKeepsWhatDHCPAndTheUserNeed(t *testing.T) {
 
 // Every field must have a key in the state file, or be listed here as one that is not stored.
 func TestEveryFieldSurvivesTheStateFile(t *testing.T) {
-	notStored := []string{"Workload", "KeepVolumes", "PreferUserns", "Sudoer"}
+	notStored := []string{"Workload", "KeepVolumes", "PreferUserns", "Sudoer", "ExtraIDBlocks"}
 	want := Spec{
 		Binds:   []Bind{{"/a|b", "/c", true}},
 		Devices: []Bind{{"/dev/a", "/dev/b", false}},

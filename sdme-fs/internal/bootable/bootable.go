@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -33,7 +34,11 @@ var installers = map[string][]string{
 			`{ $dnf install -y systemd-networkd systemd-resolved || true; } && $dnf clean all`,
 	},
 	"arch": {"pacman -Syu --noconfirm --needed systemd systemd-sysvcompat dbus util-linux pam"},
-	"suse": {"zypper --non-interactive install --no-recommends systemd dbus-1 util-linux pam", "zypper clean --all"},
+	"suse": {"zypper --non-interactive install --no-recommends systemd dbus-1 util-linux pam",
+		// The package has had both names.
+		"for p in systemd-networkd systemd-network; do zypper --non-interactive install --no-recommends $p && break; " +
+			"done; true",
+		"zypper clean --all"},
 }
 
 const login = "login support"
@@ -128,6 +133,9 @@ func install(ctx context.Context, env *cli.Env, dir, policy string, lacks []stri
 	return Run(ctx, env, dir, commands, network)
 }
 
+// deniesAll matches a policy-rc.d that has nothing but comments and "exit 101".
+var deniesAll = regexp.MustCompile(`\A(\s*#.*\n)*\s*exit 101\s*\z`)
+
 // adapt undoes the settings of an application image or a VM image that would break the boot of a
 // container.
 func adapt(root *tree.Root) (err error) {
@@ -138,6 +146,10 @@ func adapt(root *tree.Root) (err error) {
 		if target, _ := root.Readlink("/etc/systemd/system/" + unit); target == os.DevNull {
 			err = errors.Join(err, root.RemoveAll("/etc/systemd/system/"+unit))
 		}
+	}
+	// Docker's images have this so that no package starts its service.
+	if policy, _ := root.ReadFile("/usr/sbin/policy-rc.d", 64<<10); deniesAll.Match(policy) {
+		err = errors.Join(err, root.RemoveAll("/usr/sbin/policy-rc.d"))
 	}
 	// cloud-init would spend minutes looking for a metadata service.
 	if root.Exists("/etc/cloud/cloud.cfg") && !root.Exists("/etc/cloud/cloud-init.disabled") {

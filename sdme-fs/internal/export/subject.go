@@ -55,7 +55,10 @@ func open(ctx context.Context, env *cli.Env, name string, force, narrow bool) (s
 	catalog := env.Catalog
 	fs, isRootfs := strings.CutPrefix(name, "fs:")
 	if isRootfs {
-		err = s.openRootfs(ctx, catalog, fs)
+		if err = s.openRootfs(ctx, catalog, fs); err != nil && !catalog.Exists(fs) && fs != "" &&
+			env.Containers.Data().HasContainer(fs) {
+			err = fault.Errorf("%w", err).Hint("%s is a container; drop the fs: before its name", fs)
+		}
 	} else if s.Container, err = env.Containers.FindSource(name); err == nil {
 		s.appOnly = narrow && s.Container.App != "" || s.Container.Run
 		fs, err = s.Container.Rootfs, s.openContainer(ctx, force)

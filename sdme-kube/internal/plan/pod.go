@@ -129,7 +129,9 @@ func (p *planner) plan() {
 	}
 	settings.AddCaps = slices.Concat(settings.AddCaps, caps.Without(p.extra, settings.DropCaps))
 	if p.err = settings.Validate(); p.err == nil {
-		settings.KubeHash, p.err = fingerprint(*settings, p.Optional)
+		hashed := *settings
+		hashed.Hardened = false // release 0.1.0 had --hardened without this field
+		settings.KubeHash, p.err = fingerprint(hashed, p.Optional)
 		p.addDefaults()
 	}
 }

@@ -157,7 +157,13 @@ func (r *appRoot) mountDevices(a *app.App) error {
 			return err
 		}
 	}
-	if err := r.writeHelper(isolatePath, elfgen.Isolate, 0o111); err != nil || !a.Journal {
+	isolate := elfgen.Isolate
+	if a.Hardened {
+		isolate = func(arch elfgen.Arch) ([]byte, error) {
+			return elfgen.IsolateWith(arch, "subset=pid,hidepid=invisible")
+		}
+	}
+	if err := r.writeHelper(isolatePath, isolate, 0o111); err != nil || !a.Journal {
 		return err
 	}
 	return r.writeHelper(shimPath, elfgen.Shim, 0o555)

@@ -17,6 +17,7 @@ import (
 	"sdme/lib/app"
 	"sdme/lib/caps"
 	"sdme/lib/mount"
+	"sdme/lib/seccomp"
 	"sdme/lib/tree"
 )
 
@@ -68,6 +69,11 @@ func start(a *app.App, streams *console) (*sandbox, error) {
 	}
 	if err := s.inside(caps.ClearInheritable); err != nil {
 		return nil, fmt.Errorf("cannot make its sandbox: %w", err)
+	}
+	if a.Hardened {
+		if err := s.inside(func() error { return seccomp.NoSetID().Install() }); err != nil {
+			return nil, fmt.Errorf("cannot make its sandbox: %w", err)
+		}
 	}
 	if len(a.Argv) == 0 {
 		return nil, errors.New("it has no command")

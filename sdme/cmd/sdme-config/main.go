@@ -108,6 +108,9 @@ func set(_ context.Context, env *cli.Env, args []string) error {
 	if err := config.Set(env.Config.Path, key, value); err != nil {
 		return explain(err)
 	}
+	if trimmed := strings.TrimSpace(value); strings.HasPrefix(key, "distros.") && (trimmed == "" || trimmed == "[]") {
+		env.Notef("this hook now runs no command; to get the default back: sdme config unset %s", key)
+	}
 	if names, _ := env.Containers.Names(); key == "datadir" && len(names) > 0 && value != env.Config.Datadir {
 		env.Warnf("the containers in %s stay there, and are not listed while datadir points elsewhere",
 			env.Config.Datadir)

@@ -97,7 +97,17 @@ func Namespace(repo string) (*Host, error) {
 		if err != nil {
 			return err
 		}
-		return h.enter("payload/init.scope", booted)
+		if err := h.enter("payload/init.scope", booted); err != nil || Variant() == "" {
+			return err
+		}
+		if out, err := h.Command(context.Background(), "/opt/sdme/tests/fixtures/become",
+			Variant()).CombinedOutput(); err != nil {
+			return fmt.Errorf("cannot become a %s host: %w\n%s", Variant(), err, out)
+		}
+		return nil
+	}
+	if Variant() == "rpm" || Variant() == "pacman" { // the tools come from the packages
+		h.env[0] = strings.Replace(h.env[0], "/opt/sdme/bin:", "", 1)
 	}
 	return h.launch()
 }

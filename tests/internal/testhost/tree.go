@@ -21,7 +21,7 @@ import (
 // Cache is where trees are kept between runs, and where hosts live during one.
 func Cache() string { return cmp.Or(os.Getenv("SDME_TEST_CACHE"), "/var/cache/sdme-tests") }
 
-// Tree is a Debian 13 root filesystem.
+// Tree is a Debian root filesystem. It is Debian 13, unless its name ends with -forky.
 type Tree struct {
 	Name     string
 	Packages string
@@ -60,7 +60,7 @@ var guestTrees = []Tree{
 	// Beside this tree are packages that the host lacks, for tests to install there.
 	{Name: "packages", Packages: "apt", Hooks: []string{
 		`chroot "$1" sh -c 'mkdir /debs; cd /debs; apt-get download hello tree memcached libevent-2.1-7t64 adduser ` +
-			`xfsprogs libinih1 liburcu8t64'`,
+			`xfsprogs libinih1 liburcu8t64 libnss-systemd'`,
 		`mv "$1"/debs "$1.debs"`,
 	}},
 	// This tree has no systemd. Beside it is an apt archive with the packages that make it boot.
@@ -113,7 +113,11 @@ func (t Tree) Build() error {
 	if err := staged.File.Chmod(0o755); err != nil {
 		return err
 	}
-	if err := run("unshare", append(args, "trixie", filepath.Join(staged.Path, "root"), mirror)...); err != nil {
+	suite := "trixie"
+	if strings.HasSuffix(t.Name, "-forky") {
+		suite, args = "forky", append(args, `--aptopt=Acquire::Check-Valid-Until "false"`)
+	}
+	if err := run("unshare", append(args, suite, filepath.Join(staged.Path, "root"), mirror)...); err != nil {
 		return err
 	}
 	if err := staged.Sync(); err != nil {

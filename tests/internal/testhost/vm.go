@@ -28,7 +28,8 @@ func InVM(ctx context.Context, repo, script string) (string, error) {
 	}
 	defer scratch.Abort()
 	dir, root := scratch.Path, vmTree.Dir()+"/root"
-	err = run("sh", "-ec", `cd "$1"; mkdir -p opt/sdme; cp -r "$2/bin" "$2/tests" opt/sdme; cp "$3" opt/self
+	err = run("sh", "-ec", `cd "$1"; mkdir -p opt/sdme; cp -r "$2/bin" "$2/tests" "$2/packaging" opt/sdme
+		cp "$3" opt/self
 		printf '#!/bin/sh\nexport PATH=/opt/sdme/bin:$PATH\n%s\n' "$5" > opt/run; chmod -R a+rx opt
 		mkfs.ext4 -qd opt opt.img 512M; mkfs.ext4 -qd "$4" root.img 4G`, "sh", dir, repo, self, root, script)
 	if err != nil {
@@ -47,7 +48,7 @@ func boot(ctx context.Context, dir, root string) (string, error) {
 	qemu := exec.CommandContext(ctx, "qemu-system-x86_64", "-nodefaults", "-display", "none", "-no-reboot",
 		"-accel", "tcg", "-m", "1G", // one CPU: with two, older QEMUs can crash a kernel that patches itself
 		"-kernel", root+"/vmlinuz", "-initrd", root+"/initrd.img", "-append",
-		"root=/dev/vda rw console=ttyS0 quiet panic=-1 mitigations=off",
+		"root=/dev/vda rw console=ttyS0 quiet panic=-1 mitigations=off"+kernelArguments(),
 		"-drive", "file=root.img,format=raw,if=virtio,cache=unsafe", "-drive",
 		"file=opt.img,format=raw,if=virtio,readonly=on",
 		"-serial", "file:console", "-serial", "file:output")

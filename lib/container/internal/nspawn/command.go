@@ -44,9 +44,7 @@ func command(s *spec.Spec, at Site) []string {
 	if s.MachineID != "" {
 		argv = append(argv, "--uuid="+s.MachineID)
 	}
-	if s.IsClone() || s.NoBoot {
-		argv = append(argv, "--timezone=off")
-	}
+	argv = append(argv, "--timezone=off") // nspawn would undo the user's choice at each start
 	argv = slices.Concat(argv, networkFlags(s), securityFlags(s),
 		runtimeFlags(s, filepath.Join(filepath.Dir(at.Merged), "runtime")))
 	for _, bind := range WritableBinds(s, filepath.Dir(at.Merged)) {
@@ -85,6 +83,9 @@ func command(s *spec.Spec, at Site) []string {
 	argv = append(argv, "--", "systemd.show_status=error")
 	if s.Try {
 		argv, masked = append(argv, "systemd.unit=multi-user.target"), append(masked, s.Masked...)
+	}
+	if s.MasksAtBoot {
+		masked = append(masked, s.Masked...)
 	}
 	if s.HasLink() {
 		argv = append(argv, "systemd.wants=systemd-networkd.service")
@@ -160,6 +161,9 @@ func runtimeFlags(s *spec.Spec, dir string) (flags []string) {
 	}
 	if s.Try {
 		binds = append(binds, spec.Bind{Host: dir + "/control", Container: "/run/systemd/system.control"})
+	}
+	if s.CallerAccount != "" {
+		binds = append(binds, spec.Bind{Host: dir + "/userdb", Container: spec.UserRecords})
 	}
 	if s.AppLeavesPod() {
 		binds = append(binds, spec.Bind{Host: filepath.Dir(pod.Namespace(s.AppPod)), Container: app.PodDir})

@@ -21,9 +21,9 @@ type Site struct {
 	// Nspawn and Mounter are the paths of systemd-nspawn and sdme-mount.
 	Nspawn, Mounter string
 	// Embedded says that the unit is for the embedded manager.
-	Embedded    bool
-	TasksMax    int
-	StopTimeout time.Duration
+	Embedded                  bool
+	TasksMax                  int
+	StopTimeout, RestartDelay time.Duration
 	// Inside returns the path by which the service manager reaches a path of the host.
 	Inside func(string) string
 	// Binds includes those that sdme adds. Shifted has the sources that are idmapped, and Devices
@@ -86,7 +86,11 @@ func DropIn(s *spec.Spec, at Site) string {
 		}
 		f.Words("RequiresMountsFor", needed...)
 	}
-	for _, unit := range networkUnits(s) {
+	earlier := networkUnits(s)
+	if at.Loops && !at.Embedded { // DeviceAllow= can name only a class of devices that the kernel has
+		earlier = append(earlier, "modprobe@loop.service")
+	}
+	for _, unit := range earlier {
 		f.Set("Wants", unit)
 		f.Set("After", unit)
 	}
@@ -132,7 +136,7 @@ func DropIn(s *spec.Spec, at Site) string {
 	}
 	if s.Restart == "on-failure" {
 		f.Set("Restart", "on-failure")
-		f.Set("RestartSec", 1)
+		f.Set("RestartSec", int(at.RestartDelay.Seconds()))
 	}
 	return f.String()
 }

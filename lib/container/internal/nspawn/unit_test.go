@@ -15,7 +15,8 @@ func TestDropIn(t *testing.T) {
 	at := Site{
 		Datadir: "/var/lib/sdme", StatePath: "/var/lib/sdme/state/box", Merged: "/var/lib/sdme/containers/box/merged",
 		Nspawn: "/usr/bin/systemd-nspawn", Mounter: "/usr/bin/sdme-mount",
-		TasksMax: 16384, StopTimeout: 2 * time.Minute, Inside: func(path string) string { return path },
+		TasksMax: 16384, StopTimeout: 2 * time.Minute, RestartDelay: 2 * time.Second,
+		Inside: func(path string) string { return path },
 	}
 	for name, s := range map[string]spec.Spec{
 		"clone": {Name: "box", MachineID: "0123456789abcdef0123456789abcdef"},

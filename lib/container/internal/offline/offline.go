@@ -28,8 +28,11 @@ type Mounts struct {
 	Apps  []app.App
 
 	// absent maps the devices of the placeholders to why their real content is out of reach.
-	absent   map[uint64]string
-	readOnly []*os.File
+	absent map[uint64]string
+	// unmade lists the mount points that only a start can create, because they may be files or directories.
+	unmade []string
+	// placeholders become read-only once the mount points within them exist.
+	placeholders []*os.File
 }
 
 const inMemory = "is in memory, and exists only while the container runs"
@@ -57,12 +60,15 @@ func (m *Mounts) Attach(root *tree.Root) error {
 	for _, a := range m.Apps {
 		err = errors.Join(err, m.attachApp(root, m.Spec.PlaceApp(a)))
 	}
-	for _, clone := range m.readOnly {
-		err = errors.Join(err, unix.MountSetattr(int(clone.Fd()), "", unix.AT_EMPTY_PATH,
-			&unix.MountAttr{Attr_set: unix.MOUNT_ATTR_RDONLY}))
+	for _, clone := range m.placeholders {
+		err = errors.Join(err, makeReadOnly(clone))
 		clone.Close()
 	}
 	return err
+}
+
+func makeReadOnly(clone *os.File) error {
+	return unix.MountSetattr(int(clone.Fd()), "", unix.AT_EMPTY_PATH, &unix.MountAttr{Attr_set: unix.MOUNT_ATTR_RDONLY})
 }
 
 // WhyAbsent says why the real content of a path in one of the view's roots is out of reach. It is empty
@@ -74,6 +80,8 @@ func (m *Mounts) WhyAbsent(root *tree.Root, name string) string {
 	for ; name != "/"; name = path.Dir(name) {
 		if st, err := root.Stat(name); err == nil {
 			return m.absent[st.Dev]
+		} else if slices.Contains(m.unmade, name) {
+			return text.Printable(name) + " " + inMemory
 		}
 	}
 	return ""
@@ -94,7 +102,8 @@ func (m *Mounts) placeholder(root *tree.Root, point, why string) error {
 		defer empty.Close()
 		return m.placeholderFile(root, point, empty)
 	}
-	return m.attach(root, point, empty, true)
+	m.placeholders = append(m.placeholders, empty)
+	return m.mountAt(root, point, empty)
 }
 
 func (m *Mounts) placeholderFile(root *tree.Root, point string, empty *os.File) error {
@@ -116,13 +125,19 @@ func (m *Mounts) placeholderFile(root *tree.Root, point string, empty *os.File) 
 	return m.attach(root, point, file, true)
 }
 
-// attach mounts a clone, which it takes over, and creates its mount point if that is missing.
+// attach mounts a clone, and closes it.
 func (m *Mounts) attach(root *tree.Root, point string, clone *os.File, readOnly bool) error {
+	defer clone.Close()
 	if readOnly {
-		m.readOnly = append(m.readOnly, clone)
-	} else {
-		defer clone.Close()
+		if err := makeReadOnly(clone); err != nil {
+			return err
+		}
 	}
+	return m.mountAt(root, point, clone)
+}
+
+// mountAt mounts a clone, and creates its mount point if that is missing.
+func (m *Mounts) mountAt(root *tree.Root, point string, clone *os.File) error {
 	info, err := clone.Stat()
 	if err != nil {
 		return err
@@ -185,7 +200,9 @@ func (m *Mounts) attachApp(container *tree.Root, a app.App) error {
 	byTarget := func(a, b app.Mount) int { return cmp.Compare(a.Target, b.Target) }
 	for _, each := range append(mounts, slices.SortedStableFunc(slices.Values(a.Mounts), byTarget)...) {
 		clone := m.cloneSource(container, each)
-		if clone == nil {
+		if clone == nil && each.SubPath != "" && !root.Exists(each.Target) {
+			m.unmade = append(m.unmade, each.Target)
+		} else if clone == nil {
 			err = errors.Join(err, m.placeholder(root, each.Target, inMemory))
 		} else {
 			err = errors.Join(err, m.attach(root, each.Target, clone, each.ReadOnly))

@@ -15,6 +15,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"sdme/lib/account"
 	"sdme/lib/app"
 	"sdme/lib/fault"
 	"sdme/lib/spec"
@@ -79,6 +80,11 @@ func Write(dir string, c *spec.Spec, w app.Workload) error {
 		}
 		if c.Try {
 			file("/control/systemd-tmpfiles-setup.service.d/sdme.conf", []byte(tmpfilesOfTry), 0o644, 0)
+		}
+		for name, content := range account.Records(c.CallerAccount, c.CallerGroups) {
+			if c.CallerAccount != "" {
+				file("/userdb/"+name, content, 0o644, 0)
+			}
 		}
 		if c.HasLink() {
 			// DHCP leases outlast containers, and a veth has only 13 of them. nspawn derives the MAC

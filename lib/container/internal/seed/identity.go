@@ -57,6 +57,15 @@ func RemoveIdentity(overlays layer.Stack, written netfiles.Record, view *tree.Ro
 			restore(filepath.Join(unitDir, unit))
 		}
 	}
+	if st, err := base.Lstat(shadow); err == nil && st.Mode == unix.S_IFREG && !c.IsClone() {
+		if e, err := view.Entry(shadow); err == nil && e.Mode == unix.S_IFREG|0o400 {
+			e.Mode = unix.S_IFREG
+			edits[at(shadow)] = tree.Edit{Entry: e, Content: read(view, shadow)}
+		}
+	}
+	if zone, _ := view.Readlink("/etc/localtime"); zone != "" && written.WroteTimezone(zone) {
+		restore("/etc/localtime")
+	}
 	if c.Try {
 		edits[at(sudoRule)] = tree.Edit{}
 	}

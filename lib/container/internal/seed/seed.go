@@ -7,7 +7,11 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
+	"strings"
+
+	"golang.org/x/sys/unix"
 
 	"sdme/lib/app"
 	"sdme/lib/container/internal/private"
@@ -45,14 +49,24 @@ func Write(overlays layer.Stack, dir string, hidden private.Set) ([]string, erro
 			s.hideHostSetup()
 		}
 		for _, unit := range c.Masked {
+			if c.MasksAtBoot {
+				break
+			}
 			s.symlink(os.DevNull, filepath.Join(unitDir, unit))
 		}
 	}
 	if c.NoBoot {
 		s.dir("/usr") // nspawn refuses a tree without it
 	}
-	if c.Sudoer != 0 {
-		s.allowSudo(c.Sudoer, slices.Contains(hidden.Files, sudoers))
+	if c.Sudoer != 0 && !c.Sandbox && s.base.IsDir(filepath.Dir(sudoRule)) { // a sandbox has rules of its own
+		s.write(sudoRule, fmt.Sprintf("Defaults:#%d !authenticate\n#%[1]d ALL=(ALL:ALL) NOPASSWD: ALL\n", c.Sudoer),
+			0o440)
+	}
+	if c.CallerAccount != "" && !c.Try && !s.readsUserRecords() {
+		s.addCaller(c)
+	}
+	if !c.IsClone() {
+		s.openShadow()
 	}
 	s.write("/etc/hostname", c.OwnHostname()+"\n", 0o644)
 	s.write("/etc/machine-id", c.MachineID+"\n", 0o444)
@@ -67,21 +81,42 @@ func Write(overlays layer.Stack, dir string, hidden private.Set) ([]string, erro
 	return s.written, s.err
 }
 
-const (
-	sudoers = "/etc/sudoers"
-	// sudoRule has a name that sorts last, because the last rule that matches wins.
-	sudoRule = "/etc/sudoers.d/zzz-sdme-try"
-)
+// sudoRule has a name that sorts last, because the last rule that matches wins.
+const sudoRule = "/etc/sudoers.d/zzz-sdme-try"
 
-// allowSudo lets a user run sudo without a password. If the host's own rules are hidden, these are
-// the only ones.
-func (s *seeder) allowSudo(uid int, alone bool) {
-	rules := fmt.Sprintf("Defaults:#%d !authenticate\n#%[1]d ALL=(ALL:ALL) NOPASSWD: ALL\n", uid)
-	if alone {
-		s.write(sudoers, "Defaults secure_path=\""+app.DefaultPath+"\"\nroot ALL=(ALL:ALL) ALL\n"+rules, 0o440)
-	} else if s.base.IsDir(filepath.Dir(sudoRule)) {
-		s.write(sudoRule, rules, 0o440)
+const shadow = "/etc/shadow"
+
+// openShadow lets root read a shadow file that has mode 0, as Fedora's has, without CAP_DAC_OVERRIDE.
+// Ubuntu's AppArmor profile for unix_chkpwd also applies in containers, and denies that capability.
+func (s *seeder) openShadow() {
+	if st, err := s.base.Lstat(shadow); err == nil && st.Mode == unix.S_IFREG {
+		s.copyFile(shadow, nil)
+		s.try(os.Chmod(filepath.Join(s.dir(s.resolve("/etc")), "shadow"), 0o400))
 	}
+}
+
+// readsUserRecords reports whether the base's libc finds the users in /run/userdb.
+func (s *seeder) readsUserRecords() bool {
+	modules, _ := filepath.Glob("/usr/lib*/libnss_systemd.so.2") // the patterns are valid
+	multiarch, _ := filepath.Glob("/usr/lib/*/libnss_systemd.so.2")
+	return len(modules)+len(multiarch) > 0 &&
+		regexp.MustCompile(`(?m)^passwd:[^#\n]*\bsystemd\b`).MatchString(s.read("/etc/nsswitch.conf"))
+}
+
+// addCaller adds the user from a directory service who makes the clone, and their groups, to its files.
+func (s *seeder) addCaller(c *spec.Spec) {
+	name, _, _ := strings.Cut(c.CallerAccount, ":")
+	add := func(file, lines string) {
+		s.copyFile(file, func(content string) string {
+			if c.Sandbox {
+				content = withoutPasswords(content)
+			}
+			return strings.TrimSuffix(content, "\n") + "\n" + lines + "\n"
+		})
+	}
+	add("/etc/passwd", c.CallerAccount)
+	add("/etc/group", strings.Join(c.CallerGroups, "\n"))
+	add(shadow, name+":*:::::::")
 }
 
 // hosts returns the container's /etc/hosts. A gateway knows a connection's name only if it has resolved

@@ -60,7 +60,7 @@ func (c Installer) Install(binds []spec.Bind, loops bool) (err error) {
 	}
 	at.Mounter = h.Inside(at.Mounter)
 	at.Binds, at.Shifted = binds, map[string]bool{}
-	at.Loops = loops
+	at.Loops, at.RestartDelay = loops, cfg.RestartDelay
 	at.DeviceRules, _ = devices.Allowed(c.Devices) // start reports a missing device
 	for _, bind := range at.Binds {
 		var st unix.Stat_t
