@@ -118,8 +118,9 @@ func list(ctx context.Context, env *cli.Env, listing cli.Listing) error {
 			r.Active = err == nil
 			resolvConf, _ = os.ReadFile(env.Host.Path(pod.ResolvConf(name))) // only an attached pod has one
 		}
-		r.DNS, r.Search = cli.NonNil(netfiles.Values(string(resolvConf), "nameserver")),
-			cli.NonNil(netfiles.Values(string(resolvConf), "search"))
+		servers := netfiles.ResolvConfOfPod(string(resolvConf), "/etc/resolv.conf")
+		r.DNS = cli.NonNil(netfiles.Values(servers, "nameserver"))
+		r.Search = cli.NonNil(netfiles.Values(servers, "search"))
 		rows = append(rows, r)
 	}
 	type column = cli.Column[row]

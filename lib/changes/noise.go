@@ -45,6 +45,7 @@ type rule struct{ kind, mode, user, group, argument string }
 type Writer interface {
 	WroteResolvConf(content []byte) bool
 	WroteHosts(content string) bool
+	WroteTimezone(target string) bool
 }
 
 // Noise tells what a boot writes from what a user does.
@@ -58,7 +59,7 @@ type Noise struct {
 func NewNoise(bases ...*Stack) *Noise {
 	n := &Noise{rules: map[string][]rule{}}
 	n.read(nspawnMakes)
-	// nspawn gives an imported tree the host's time zone.
+	// Under earlier releases, nspawn gave an imported tree the host's time zone.
 	zone, _ := os.Readlink("/etc/localtime")
 	if _, name, ok := strings.Cut(zone, "zoneinfo/"); ok {
 		n.read("L /etc/localtime - - - - ../usr/share/zoneinfo/" + name)
@@ -108,6 +109,8 @@ func (n *Noise) Is(c Change, by Writer) bool {
 		return strings.HasPrefix(strings.TrimPrefix(c.Path, "/var"), "/tmp/systemd-private-")
 	case c.Path == "/etc/resolv.conf":
 		return isPlainFile(c.New) && by.WroteResolvConf(c.New.Head(1<<20))
+	case c.Path == "/etc/localtime" && c.New.Type() == unix.S_IFLNK && by.WroteTimezone(c.New.Target):
+		return true
 	case c.Path == "/etc/hosts" && c.Old != nil:
 		before, now := string(c.Old.Head(64<<20)), string(c.New.Head(64<<20))
 		return isPlainFile(c.New) && by.WroteHosts(now) && netfiles.OwnHosts(before) == netfiles.OwnHosts(now)

@@ -42,11 +42,7 @@ func (c *Container) nameServers(hostFile string) (string, error) {
 		return strings.TrimPrefix(string(content), netfiles.ResolvHeader)
 	}
 	if c.Pod != "" {
-		leased := read(c.store.Host.Path(pod.ResolvConf(c.Pod))) // which is empty until the pod is attached
-		if now, err := netfiles.UpstreamResolvConf(hostFile); leased != "" && hostFile != "" && err == nil {
-			return now, nil
-		}
-		return leased, nil
+		return netfiles.ResolvConfOfPod(read(c.store.Host.Path(pod.ResolvConf(c.Pod))), hostFile), nil
 	} else if c.HasGateway() {
 		return gateway.ResolvConf, nil
 	} else if !c.HasLink() {

@@ -81,6 +81,9 @@ func (c *Container) followTimezone(root *tree.Root) error {
 	}
 	holder, within := layer.Holding(c.Layers(), path)
 	current, _ := root.Readlink(path)
+	if strings.HasSuffix(current, "zoneinfo/"+zone) && current != wanted { // the same zone, spelled otherwise
+		return nil
+	}
 	isUTC := strings.HasSuffix(current, "UTC") || !root.Exists(path)
 	if changed := datadir.Exists(filepath.Join(holder.Upper(), within)); changed && current != wanted &&
 		!c.Written().WroteTimezone(current) || !changed && !isUTC {

@@ -90,3 +90,12 @@ func Values(resolvConf, keyword string) (values []string) {
 	}
 	return values
 }
+
+// ResolvConfOfPod returns the resolv.conf of a pod's containers. leased is the one from the pod's DHCP
+// lease, which is empty until the pod is attached. The host's file is preferred, because it is more recent.
+func ResolvConfOfPod(leased, hostFile string) string {
+	if now, err := UpstreamResolvConf(hostFile); leased != "" && hostFile != "" && err == nil {
+		return now
+	}
+	return leased
+}

@@ -64,7 +64,10 @@ func supervise(name string) int {
 		if a.RunsSteps() {
 			serve = a.serveSteps
 		}
-		if err = serve(ctx); err == nil {
+		if err = serve(ctx); ctx.Err() == nil {
+			awaitEndOfBoot()
+		}
+		if err == nil {
 			return 0
 		}
 	}
@@ -149,10 +152,22 @@ func (a *agent) finish(code int) {
 		return err == nil && other.RestartPolicy() != "always" && !app.ReadStatus(a.container, name).Finished
 	})
 	if !waiting || code != 0 {
+		awaitEndOfBoot()
 		if err := unix.Kill(1, app.PowerOff); err != nil {
 			logf("cannot power off: %v", err)
 		}
 	}
+}
+
+// awaitEndOfBoot is called before the container powers itself off. The host's systemd would count one
+// that ends during its boot as failed.
+func awaitEndOfBoot() {
+	if os.Getpid() == 1 {
+		return
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), 20*time.Second)
+	defer cancel()
+	_ = exec.CommandContext(ctx, "systemctl", "is-system-running", "--wait").Run() // it fails if that is degraded
 }
 
 func (a *agent) report() {

@@ -75,11 +75,11 @@ func Namespace(repo string) (*Host, error) {
 	root := filepath.Join(h.scratch.Path, "root")
 	// Packages replace files in /usr and never write into them, so hard links are safe there.
 	err = run("sh", "-ec", `mkdir -m 755 "$2"; cd "$1"; cp -al usr "$2"; for f in *; do [ $f = usr ] || cp `+
-		`-a $f "$2"; done`, "sh", hostTree.Dir()+"/root", root)
+		`-a $f "$2"; done; cp "$3" "$2/opt/self"`, "sh", hostTree.Dir()+"/root", root, h.Self)
 	if err != nil {
 		return nil, errors.Join(err, h.Close())
 	}
-	args := []string{"--directory=" + root, "--bind-ro=" + repo + ":/opt/sdme", "--bind-ro=" + h.Self + ":/opt/self"}
+	args := []string{"--directory=" + root, "--bind-ro=" + repo + ":/opt/sdme"}
 	if dir := os.Getenv("SDME_TEST_COVER"); dir != "" {
 		args = append(args, "--bind="+dir)
 	}
