@@ -46,5 +46,6 @@ func TestSubmountsLeaveOutWhatACloneMustNotSee(t *testing.T) {
 		{Mountpoint: private + "/inner", FSType: "ext4"},
 	}
 	testkit.Equal(t, Submounts(mounts, []string{private}, notes), "[/usr]")
-	testkit.Equal(t, notes.Warnings, "[/boot is left out of the clone: overlayfs cannot use vfat]")
+	testkit.Equal(t, notes.Warnings, "[/boot is left out of the clone: overlayfs cannot use vfat "+
+		"/etc is left out of the clone: it is mounted on demand, and is not mounted now]")
 }
