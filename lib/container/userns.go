@@ -37,3 +37,8 @@ func ErrSandboxNeedsUserns(reason error) error {
 	return fault.Errorf("a sandbox needs a user namespace, and cannot have one: %w", reason).
 		Hint("see: sdme doctor; or run the code under its own kernel: sdme vm run")
 }
+
+// IDRanges counts the blocks of 65,536 user IDs that containers have, and those that are free for more.
+func (s *Store) IDRanges(ctx context.Context) (used, free int) {
+	return idmap.CountBlocks(userns.Taken(ctx, s.Data(), s.Host))
+}

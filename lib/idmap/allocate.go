@@ -1,6 +1,7 @@
 package idmap
 
 import (
+	"iter"
 	"os"
 	"slices"
 	"strconv"
@@ -68,27 +69,44 @@ func readAccounts(read func(path string) string) (a accounts) {
 
 // Allocate finds a range of count IDs that belong to no user of the host, and are not among those
 // taken.
-func Allocate(count int, taken []Range) (Range, error) {
+func Allocate(count int, taken []Range) (Range, error) { return hostAccounts().allocate(count, taken) }
+
+// CountBlocks counts the blocks that Allocate could give out but for those taken, and the ones that it can.
+func CountBlocks(taken []Range) (used, free int) {
+	a := hostAccounts()
+	free = len(slices.Collect(a.free(Block, taken)))
+	return len(slices.Collect(a.free(Block, nil))) - free, free
+}
+
+func hostAccounts() accounts {
 	return readAccounts(func(path string) string {
 		content, _ := os.ReadFile(path) // a missing file counts as empty
 		return strings.TrimPrefix(string(content), "\ufeff")
-	}).allocate(count, taken)
+	})
+}
+
+// free yields the free ranges from the top, because useradd allocates its own from the bottom.
+func (a accounts) free(count int, taken []Range) iter.Seq[Range] {
+	taken = slices.Concat(taken, a.taken)
+	return func(yield func(Range) bool) {
+		for _, pool := range a.pools[0] {
+			top := (min(pool.Base+pool.Count, spare) - count) / Block * Block
+			for base := top; base >= max(pool.Base, Block); base -= Block {
+				r := Range{base, count}
+				outside := func(pools []Range) bool {
+					return !slices.ContainsFunc(pools, func(p Range) bool { return p.holds(r) })
+				}
+				if !slices.ContainsFunc(a.pools, outside) && !slices.ContainsFunc(taken, r.overlaps) && !yield(r) {
+					return
+				}
+			}
+		}
+	}
 }
 
 func (a accounts) allocate(count int, taken []Range) (Range, error) {
-	taken = slices.Concat(taken, a.taken)
-	// Search from the top, because useradd allocates its own ranges from the bottom.
-	for _, pool := range a.pools[0] {
-		for base := (min(pool.Base+pool.Count, spare) - count) / Block * Block; base >= max(pool.Base,
-			Block); base -= Block {
-			r := Range{base, count}
-			outside := func(pools []Range) bool {
-				return !slices.ContainsFunc(pools, func(p Range) bool { return p.holds(r) })
-			}
-			if !slices.ContainsFunc(a.pools, outside) && !slices.ContainsFunc(taken, r.overlaps) {
-				return r, nil
-			}
-		}
+	for r := range a.free(count, taken) {
+		return r, nil
 	}
 	return Range{}, fault.Errorf("no range of %d user IDs is free", count).
 		Hint("remove a --userns container, or give sdme more in /etc/subuid and /etc/subgid, from a multiple of %d: "+

@@ -29,12 +29,7 @@ type Conn struct{ bus *dbus.Conn }
 // Dial connects to the system bus of the machine at root. uid is the host's ID for that machine's root
 // user, which is not 0 in a user namespace.
 func Dial(ctx context.Context, root *tree.Root, uid int) (*Conn, error) {
-	handle, err := root.Open("/run/dbus/system_bus_socket", unix.O_PATH)
-	if err != nil {
-		return nil, err
-	}
-	defer handle.Close()
-	socket, err := connectAs(tree.FDPath(handle), uid)
+	socket, err := connect(root, uid)
 	if err != nil {
 		return nil, err
 	}
@@ -57,9 +52,14 @@ func Dial(ctx context.Context, root *tree.Root, uid int) (*Conn, error) {
 	return &Conn{bus: bus}, nil
 }
 
-func connectAs(path string, uid int) (socket *net.UnixConn, err error) {
+func connect(root *tree.Root, uid int) (socket *net.UnixConn, err error) {
+	handle, err := root.Open("/run/dbus/system_bus_socket", unix.O_PATH)
+	if err != nil {
+		return nil, err
+	}
+	defer handle.Close()
 	dial := func() (err error) {
-		socket, err = net.DialUnix("unix", nil, &net.UnixAddr{Name: path, Net: "unix"})
+		socket, err = net.DialUnix("unix", nil, &net.UnixAddr{Name: tree.FDPath(handle), Net: "unix"})
 		return err
 	}
 	if uid == 0 {
@@ -94,6 +94,18 @@ func (c *Conn) get(ctx context.Context, path dbus.ObjectPath, iface, property st
 func (c *Conn) SystemState(ctx context.Context) (state string, err error) {
 	err = c.get(ctx, managerPath, manager, "SystemState", &state)
 	return state, err
+}
+
+// Clients counts the connections that the bus has.
+func (c *Conn) Clients(ctx context.Context) (count int, err error) {
+	var names []string
+	err = c.bus.BusObject().CallWithContext(ctx, "org.freedesktop.DBus.ListNames", 0).Store(&names)
+	for _, name := range names {
+		if strings.HasPrefix(name, ":") {
+			count++
+		}
+	}
+	return count, err
 }
 
 // Reload makes the manager read all unit files again, which is slow.

@@ -40,7 +40,7 @@ func main() {
 		Usage: "[--json]", AllowsBadConfig: true,
 		About: `
 Changes nothing. Exits with 1 if a check fails. A warning means that one feature
-would not work.`,
+would not work, or that the host has little room for more containers.`,
 		Examples: "sudo sdme doctor",
 		Flags: func(f *cli.Flags) {
 			f.Bool(&asJSON, "json", "print JSON on one line")
@@ -49,7 +49,7 @@ would not work.`,
 		Run: func(ctx context.Context, env *cli.Env, _ []string) (err error) {
 			e := &exam{Env: env}
 			for _, check := range []func(context.Context){e.config, e.systemd, e.cgroups, e.storage, e.network,
-				e.securityModules, e.programs, e.tools, e.units, e.leftovers} {
+				e.securityModules, e.capacity, e.programs, e.tools, e.units, e.leftovers} {
 				check(ctx)
 			}
 			if asJSON || pretty {
