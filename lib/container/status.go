@@ -91,12 +91,7 @@ func (c *Container) SystemState(ctx context.Context) (string, error) {
 		return "", err
 	}
 	defer leader.Close()
-	bus, err := leader.Dial(ctx)
-	if err != nil {
-		return "", err
-	}
-	defer bus.Close()
-	return bus.SystemState(ctx)
+	return leader.SystemState(ctx)
 }
 
 // Leader finds the container's PID 1.

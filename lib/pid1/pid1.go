@@ -88,10 +88,29 @@ func (l *Leader) Dial(ctx context.Context) (*systemd.Conn, error) {
 	return systemd.Dial(ctx, l.Root, l.RootID)
 }
 
+// SystemState returns the state of the container's systemd, such as running or degraded.
+func (l *Leader) SystemState(ctx context.Context) (string, error) {
+	return systemd.AskState(ctx, l.Root, l.RootID)
+}
+
 // Signal sends a signal to the leader. It is not an error if the leader has just ended.
 func (l *Leader) Signal(signal unix.Signal) error {
 	if err := unix.PidfdSendSignal(int(l.proc.Fd()), signal, nil, 0); err != unix.ESRCH {
 		return os.NewSyscallError("signal the container", err)
+	}
+	return nil
+}
+
+// Kill ends every process of the container. The death of PID 1 would do that too, but only after the
+// kernel has slowly closed its files.
+func (l *Leader) Kill() error {
+	unit := l.UnitCgroup()
+	if err := l.Signal(unix.SIGKILL); err != nil || unit == "" {
+		return err
+	}
+	if f, err := os.OpenFile(unit+"payload/cgroup.kill", os.O_WRONLY, 0); err == nil { // it came with Linux 5.14
+		_, _ = f.WriteString("1") // they end in any case
+		f.Close()
 	}
 	return nil
 }
