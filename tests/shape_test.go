@@ -71,7 +71,8 @@ var layers = strings.Fields(`
 	guess seccomp unitfile tree applog mount terminal systemd distro network idmap qemu
 	lock txn state config release
 	datadir stepcache usage app host gateway pod spec layer netfiles changes
-	pid1 freezer nspawn private seed runtimedir volume userns devices offline units cleanup netsetup appwait container
+	pid1 callfilter freezer nspawn private seed runtimedir volume userns devices offline
+	units cleanup netsetup appwait container
 	rootfs place session packages review
 	progress fetch gunzip archive image imagestore
 	cli launch`)

@@ -34,7 +34,11 @@ func (a *App) Service() string {
 	f.Section("Unit")
 	f.Set("Description", "app "+a.Name)
 	f.Set("StartLimitIntervalSec", 0) // the agent itself waits between restarts
-	f.Set("After", "network.target")
+	// An app has a root of its own, so it starts beside the rest of the boot.
+	f.Set("DefaultDependencies", "no")
+	f.Set("After", "local-fs.target systemd-journald.socket systemd-sysctl.service network.target")
+	f.Set("Conflicts", "shutdown.target")
+	f.Set("Before", "shutdown.target")
 	if a.Main != nil {
 		f.Set("SuccessAction", "poweroff")
 		f.Set("FailureAction", "poweroff")

@@ -15,7 +15,6 @@ import (
 	"sdme/lib/datadir"
 	"sdme/lib/lock"
 	"sdme/lib/mount"
-	"sdme/lib/pod"
 	"sdme/lib/tree"
 	"sdme/lib/txn"
 )
@@ -64,12 +63,6 @@ func (c *Container) assembleRoot(resolvConf string) error {
 	if err != nil {
 		return err
 	}
-	if err := runtimedir.Write(c.runtimeDir(), &c.Spec, workload); err != nil {
-		return err
-	}
-	if err := c.markAttached(); err != nil {
-		return err
-	}
 	if err := devices.Mount(filepath.Join(c.Dir(), nspawn.DevicesDir), c.Devices, c.IDs); err != nil {
 		return err
 	}
@@ -78,6 +71,12 @@ func (c *Container) assembleRoot(resolvConf string) error {
 		return err
 	}
 	defer root.Close()
+	if err := runtimedir.Write(c.runtimeDir(), &c.Spec, workload, root); err != nil {
+		return err
+	}
+	if err := c.markAttached(); err != nil {
+		return err
+	}
 	c.makeMountPoints(root)
 	if err := c.exposeWritable(root); err != nil {
 		return err
@@ -173,27 +172,4 @@ func (c *Container) exposeWritable(root *tree.Root) error {
 		}
 	}
 	return nil
-}
-
-// Launch replaces this process with nspawn, after entering the namespaces that nspawn has no flags
-// for: a new time namespace, and the network of a pod or a gateway. That could not be entered later,
-// from within a user namespace.
-func (c *Container) Launch(argv []string) error {
-	// Without its settings, it would start in the host's network.
-	if c.Unreadable != nil {
-		return c.Damage()
-	}
-	var namespaces []string
-	if c.Pod != "" {
-		namespaces = []string{pod.Namespace(c.Pod)}
-	} else if c.HasGateway() && !c.Nested {
-		namespaces = []string{c.namespaceFile()}
-	}
-	return mount.InNamespaces(namespaces, func() error {
-		// The kernel may have no time namespaces.
-		if err := mount.NewTimeNamespace(); err != nil && !errors.Is(err, unix.EINVAL) {
-			c.store.Notes.Warnf("the container has the host's uptime: %v", err)
-		}
-		return os.NewSyscallError("run "+argv[0], unix.Exec(argv[0], argv, os.Environ()))
-	})
 }

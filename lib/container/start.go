@@ -83,7 +83,7 @@ func (c *Container) Boot(ctx context.Context, boot Boot) error {
 		return err
 	}
 	c.store.Notes.Debugf("starting %s", c.Unit())
-	if err = watch.Start(ctx); err == nil {
+	if err = bus.StartFresh(ctx, c.Unit()); err == nil {
 		err = c.awaitBoot(ctx, watch, boot)
 	}
 	if err == nil && c.HasGateway() && !c.Nested { // a nested container that is still booting has none yet
@@ -163,10 +163,7 @@ func (c *Container) prepareHost(ctx context.Context, bus *systemd.Conn, workload
 	if err := c.shareWithManager(helpers); err != nil {
 		return err
 	}
-	if err := c.network().Prepare(ctx, bus); err != nil {
-		return err
-	}
-	return bus.Refresh(ctx, c.Unit())
+	return c.network().Prepare(ctx, bus)
 }
 
 // shareWithManager makes every path that the unit uses visible to the service manager.

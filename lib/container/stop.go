@@ -124,9 +124,12 @@ func (c *Container) kill(ctx context.Context, bus *systemd.Conn, watch *systemd.
 	// Killing PID 1 ends the whole container, while nspawn survives and cleans up.
 	if leader, err := c.Leader(ctx); err == nil {
 		defer leader.Close()
-		if err := leader.Signal(unix.SIGKILL); err != nil {
+		if err := leader.Kill(); err != nil {
 			return err
 		}
+	}
+	if err := c.stopGateway(ctx); err != nil { // while the kernel takes the container apart
+		return err
 	}
 	over := func(u systemd.Unit) bool { return u.Down() || u.Sub == "stop-post" }
 	if unit, err := watch.Within(ctx, time.Second, over); err != nil || over(unit) {

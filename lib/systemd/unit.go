@@ -52,6 +52,18 @@ func (c *Conn) Refresh(ctx context.Context, unit string) error {
 	return nil
 }
 
+// StartFresh starts a unit whose files have just been written. A unit that is not in memory is read from
+// them, so it rarely needs the reload that Refresh takes time to rule out.
+func (c *Conn) StartFresh(ctx context.Context, name string) error {
+	if unit, err := c.Unit(ctx, name); err != nil || unit.Load == "" && c.Start(ctx, name) == nil {
+		return err
+	}
+	if err := c.Refresh(ctx, name); err != nil {
+		return err
+	}
+	return c.Start(ctx, name)
+}
+
 // Forget reloads the manager if a target still refers to a unit whose files have been removed.
 func (c *Conn) Forget(ctx context.Context, name string) error {
 	unit, err := c.Unit(ctx, name)

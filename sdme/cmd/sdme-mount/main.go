@@ -16,7 +16,17 @@ func main() {
 		func(_ context.Context, c *container.Container, argv []string) error {
 			return c.Launch(argv)
 		})
-	launch.MaxArgs = cli.Many
+	boot := step("boot", "Do up and then launch", "RESOLV.CONF -- NSPAWN...", 2,
+		func(ctx context.Context, c *container.Container, args []string) error {
+			return c.MountAndLaunch(ctx, args[0], args[1:])
+		})
+	filters := cli.Plumbing("filters", "Record the system call filters of nspawn", "", 0, nil)
+	filters.Usage, filters.MinArgs = "-- NSPAWN...", 1
+	filters.Run = func(ctx context.Context, _ *cli.Env, argv []string) error {
+		return container.RecordFilters(ctx, argv)
+	}
+	launch.MaxArgs, boot.MaxArgs, filters.MaxArgs = cli.Many, cli.Many, cli.Many
+	container.RunStage()
 	cli.Main(cli.Verb{
 		Name:     "mount",
 		About:    "Run by sdme@NAME.service, not by people.",
@@ -26,7 +36,7 @@ func main() {
 				func(ctx context.Context, c *container.Container, args []string) error {
 					return c.MountRoot(ctx, args[0])
 				}),
-			launch,
+			launch, boot, filters,
 			step("connect", "Connect a nested container to its gateway", "RESOLV.CONF", 1,
 				func(ctx context.Context, c *container.Container, args []string) error {
 					return c.ConnectNested(ctx, args[0])
@@ -46,9 +56,7 @@ func main() {
 					return env.Containers.CleanUpAfter(ctx, owner)
 				}),
 			step("down", "Take its root down", "", 0,
-				func(ctx context.Context, c *container.Container, _ []string) error {
-					return errors.Join(c.UnmountRoot(ctx), c.Disconnect(ctx))
-				}),
+				func(ctx context.Context, c *container.Container, _ []string) error { return c.TakeDown(ctx) }),
 		},
 	})
 }

@@ -38,10 +38,7 @@ func (s Units) Start(ctx context.Context, id string) error {
 	if err := s.Host.InstallUnit(unit, s.service(id, mounter)); err != nil {
 		return err
 	}
-	if err := bus.Refresh(ctx, unit); err != nil {
-		return err
-	}
-	if err := bus.Start(ctx, unit); err != nil || s.Host.Embedded { // the embedded manager does not start at boot
+	if err := bus.StartFresh(ctx, unit); err != nil || s.Host.Embedded { // the embedded manager does not start at boot
 		return err
 	}
 	return s.Host.Enable(unit, unit)

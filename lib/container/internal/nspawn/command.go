@@ -23,6 +23,10 @@ var idleUnits = []string{
 	"sys-kernel-config.mount", "sys-kernel-debug.mount", "sys-kernel-tracing.mount", "systemd-modules-load.service",
 }
 
+// NoPressureWatch keeps one of systemd's programs from watching for memory pressure. It could only give
+// back a little memory. The watch takes a kernel thread, and up to 20 ms to end.
+const NoPressureWatch = "MEMORY_PRESSURE_WATCH=/dev/null"
+
 // DevicesDir is the directory, in a container's own, with the copies of its devices.
 const DevicesDir = "devices"
 
@@ -74,6 +78,7 @@ func command(s *spec.Spec, at Site) []string {
 			argv = append(argv, "--setenv="+variable)
 		}
 	}
+	argv = append(argv, "--setenv="+NoPressureWatch)
 	masked := slices.Clone(idleUnits)
 	if s.KeepTmp {
 		argv, masked = append(argv, "--bind-ro=/dev/null:/run/tmpfiles.d/tmp.conf"), append(masked, "tmp.mount")
@@ -153,11 +158,13 @@ func runtimeFlags(s *spec.Spec, dir string) (flags []string) {
 	if s.NoBoot {
 		return []string{"--bind-ro=" + spec.Bind{Host: dir, Container: app.Runtime}.Paths()}
 	}
-	binds := []spec.Bind{{Host: dir + "/generators", Container: "/run/systemd/system-generators"}}
+	flags = []string{"--tmpfs=/run/lock:mode=1777,size=5M"}
+	binds := []spec.Bind{
+		{Host: dir + "/generators", Container: "/run/systemd/system-generators"},
+		{Host: dir + "/units", Container: "/run/systemd/system.attached"},
+	}
 	if len(s.AppNames()) > 0 {
-		binds = append(binds, spec.Bind{Host: dir, Container: app.Runtime}, spec.Bind{
-			Host: dir + "/units", Container: "/run/systemd/system.attached",
-		})
+		binds = append(binds, spec.Bind{Host: dir, Container: app.Runtime})
 	}
 	if s.Try {
 		binds = append(binds, spec.Bind{Host: dir + "/control", Container: "/run/systemd/system.control"})

@@ -106,8 +106,12 @@ func DropIn(s *spec.Spec, at Site) string {
 	if s.AppArmorProfile != "" {
 		f.Set("AppArmorProfile", s.AppArmorProfile)
 	}
-	f.Exec("ExecStartPre", plumbing, "up", at.Datadir, s.Name, at.Inside("/etc/resolv.conf"))
-	f.Exec("ExecStart", append([]string{at.Mounter, "launch", at.Datadir, s.Name, "--"}, command(s, at)...)...)
+	start := []string{at.Mounter, "boot", at.Datadir, s.Name, at.Inside("/etc/resolv.conf"), "--"}
+	if s.AppArmorProfile != "" || len(s.SyscallFilter) > 0 { // either could forbid the mounts
+		f.Exec("ExecStartPre", plumbing, "up", at.Datadir, s.Name, at.Inside("/etc/resolv.conf"))
+		start = []string{at.Mounter, "launch", at.Datadir, s.Name, "--"}
+	}
+	f.Exec("ExecStart", append(start, command(s, at)...)...)
 	if s.Nested && s.HasGateway() {
 		f.Exec("ExecStartPost", plumbing, "connect", at.Datadir, s.Name, at.Inside("/etc/resolv.conf"))
 	}
@@ -116,6 +120,7 @@ func DropIn(s *spec.Spec, at Site) string {
 	}
 	f.Exec("ExecStopPost", plumbing, "down", at.Datadir, s.Name)
 	denyGroups(s, &f)
+	f.Set("Environment", NoPressureWatch)
 	if s.Nested {
 		f.Set("Environment", "SYSTEMD_NSPAWN_API_VFS_WRITABLE=network")
 	}

@@ -31,8 +31,8 @@ ExecStart=
 ExecStart=systemd-tmpfiles --create --boot --prefix=/run --prefix=/var/log
 `
 
-// masks lists the paths in the runtime directory that are links to /dev/null.
-func masks(c *spec.Spec) (paths []string, err error) {
+// masks adds to the paths in the runtime directory that are links to /dev/null.
+func masks(c *spec.Spec, paths []string) ([]string, error) {
 	for _, generator := range idleGenerators {
 		paths = append(paths, "/generators/systemd-"+generator+"-generator")
 	}

@@ -43,15 +43,19 @@ func Helpers(w app.Workload) (paths []string, err error) {
 	return paths, nil
 }
 
-// Write creates the runtime directory anew, so that each start has this version's agent and units.
-func Write(dir string, c *spec.Spec, w app.Workload) error {
+// Write creates the runtime directory anew, so that each start has this version's agent and units. root
+// is the container's.
+func Write(dir string, c *spec.Spec, w app.Workload, root *tree.Root) error {
 	programs, err := Helpers(w)
 	if err != nil {
 		return err
 	}
-	masked, err := masks(c)
-	if err != nil {
-		return err
+	var skipped shortcuts
+	if !c.NoBoot {
+		skipped = findShortcuts(root)
+		if skipped.masks, err = masks(c, skipped.masks); err != nil {
+			return err
+		}
 	}
 	if err := tree.RemoveAll(dir); err != nil {
 		return err
@@ -75,7 +79,10 @@ func Write(dir string, c *spec.Spec, w app.Workload) error {
 			put(tree.Entry{Path: path, Mode: unix.S_IFREG | mode, GID: gid, Size: int64(len(content))},
 				bytes.NewReader(content))
 		}
-		for _, path := range masked {
+		for path, content := range skipped.files {
+			file(path, []byte(content), 0o644, 0)
+		}
+		for _, path := range skipped.masks {
 			put(tree.Entry{Path: path, Mode: unix.S_IFLNK | 0o777, Target: os.DevNull}, nil)
 		}
 		if c.Try {
@@ -106,6 +113,9 @@ func Write(dir string, c *spec.Spec, w app.Workload) error {
 				err = failed
 			}
 			file("/"+filepath.Base(app.Description(a.Name)), description, 0o600, 0)
+			if c.NoBoot {
+				continue
+			}
 			file("/units/"+app.Unit(a.Name), []byte(a.Service()), 0o644, 0)
 			put(tree.Entry{Path: "/units/multi-user.target.wants/" + app.Unit(a.Name), Mode: unix.S_IFLNK | 0o777,
 				Target: "../" + app.Unit(a.Name)}, nil)
