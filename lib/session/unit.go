@@ -99,7 +99,6 @@ func sessionProperties() []systemd.Property {
 		set("IgnoreSIGPIPE", false),
 		set("OOMPolicy", "continue"),
 		set("TasksMax", ^uint64(0)),
-		set("LogLevelMax", int32(4)), // only warnings, so that a command adds no lines to the journal
 	}
 }
 
