@@ -16,6 +16,7 @@ import (
 
 	"sdme/lib/caps"
 	"sdme/lib/datadir"
+	"sdme/lib/fault"
 	"sdme/lib/image"
 	"sdme/lib/lock"
 	"sdme/lib/tree"
@@ -127,6 +128,16 @@ func (s *Store) Find(typed string) []Entry {
 		return e.Name != typed && (err != nil || e.reference != ref.Name()) && (len(digits) < 12 ||
 			!strings.HasPrefix(e.ID, digits))
 	})
+}
+
+// Open describes the one image that Find finds, and keeps it from being removed until Close.
+func (s *Store) Open(ctx context.Context, typed string) (Image, error) {
+	entries := slices.CompactFunc(s.Find(typed), func(a, b Entry) bool { return a.ID == b.ID })
+	if len(entries) != 1 {
+		return Image{}, fault.Errorf("%d images are named %q", len(entries), typed).
+			Hint("name one by its digest, from: sdme fs ls --json")
+	}
+	return s.open(ctx, entries[0].ID)
 }
 
 // Remove takes a name from an image. With its last name the image is removed, unless it is in use.

@@ -54,7 +54,10 @@ func open(ctx context.Context, env *cli.Env, name string, force, narrow bool) (s
 	s = &Subject{env: env, Edits: tree.Edits{}}
 	catalog := env.Catalog
 	fs, isRootfs := strings.CutPrefix(name, "fs:")
-	if isRootfs {
+	images := &imagestore.Store{Config: env.Config}
+	if isRootfs && !catalog.Exists(fs) && len(images.Find(fs)) > 0 {
+		fs, err = "", s.openPulled(ctx, images, fs)
+	} else if isRootfs {
 		if err = s.openRootfs(ctx, catalog, fs); err != nil && !catalog.Exists(fs) && fs != "" &&
 			env.Containers.Data().HasContainer(fs) {
 			err = fault.Errorf("%w", err).Hint("%s is a container; drop the fs: before its name", fs)
@@ -125,6 +128,17 @@ func (s *Subject) openRootfs(ctx context.Context, catalog rootfs.Catalog, fs str
 		return err
 	}
 	return s.openDirectory(dir)
+}
+
+// openPulled opens an image that fs ls lists beside the root filesystems.
+func (s *Subject) openPulled(ctx context.Context, images *imagestore.Store, name string) error {
+	s.release = append(s.release, images.Close)
+	img, err := images.Open(ctx, name)
+	if err != nil {
+		return err
+	}
+	s.Meta = rootfs.Meta{ImageConfig: img.RawConfig, Platform: img.Platform, BaseImage: img.Pinned()}
+	return s.openDirectory(s.env.Containers.Data().ImageRoot(img.ID))
 }
 
 func (s *Subject) openDirectory(dir string) error {
