@@ -13,6 +13,7 @@ import (
 	"sdme/lib/container/internal/units"
 	"sdme/lib/fault"
 	"sdme/lib/host"
+	"sdme/lib/pid1"
 	"sdme/lib/systemd"
 )
 
@@ -82,39 +83,45 @@ func (c *Container) Stop(ctx context.Context, mode StopMode) error {
 }
 
 func (c *Container) shutDown(ctx context.Context, watch *systemd.Watch, mode StopMode) error {
-	ending := func(u systemd.Unit) bool { return u.Sub != "start" && u.Sub != "running" }
 	if c.NoBoot { // the agent reports that it has started once it handles the signal
 		if _, err := watch.Until(ctx, func(u systemd.Unit) bool { return u.Sub != "start" }); err != nil {
 			return err
 		}
 		return watch.Stop(ctx)
 	}
-	// A signal is lost if systemd has not set up its handler yet. There is no event for that, so this
-	// polls.
-	for {
-		leader, err := c.Leader(ctx)
-		if err == nil && leader.Handles(app.PowerOff) {
-			defer leader.Close()
-			if mode == Graceful {
-				if err := leader.Signal(app.PowerOff); err != nil {
-					return err
-				}
-				if _, err := watch.Until(ctx, ending); err != nil {
-					return err
-				}
-			}
-			break
-		} else if err == nil {
-			leader.Close()
-		}
-		if unit, err := watch.Within(ctx, 10*time.Millisecond, ending); err != nil {
+	if mode == Graceful {
+		ending := func(u systemd.Unit) bool { return u.Sub != "start" && u.Sub != "running" }
+		if err := c.askToPowerOff(ctx, watch, ending); err != nil {
 			return err
-		} else if unit.Sub != "start" {
-			break
 		}
 	}
 	// Stopping the unit also cancels a pending restart.
-	return watch.Stop(ctx)
+	if err := watch.Stop(ctx); err != nil {
+		return err
+	}
+	// nspawn passes that on, but only once, and the unit may have only just begun to start.
+	return c.askToPowerOff(ctx, watch, func(u systemd.Unit) bool { return u.Sub != "start" && u.Sub != "stop-sigterm" })
+}
+
+// askToPowerOff signals the container's systemd until the unit is in a state that done accepts. A signal is
+// lost if systemd has not set up its handler yet, and there is no event for that.
+func (c *Container) askToPowerOff(ctx context.Context, watch *systemd.Watch, done func(systemd.Unit) bool) error {
+	for pause := time.Duration(0); ; {
+		if unit, err := watch.Within(ctx, pause, done); err != nil || done(unit) {
+			return err
+		}
+		pause = 10 * time.Millisecond
+		err := pid1.With(ctx, c.store.Host, c.Name, func(l *pid1.Leader) error {
+			if !l.Handles(app.PowerOff) {
+				return nil
+			}
+			pause = time.Second
+			return l.Signal(app.PowerOff)
+		})
+		if err != nil && !errors.Is(err, pid1.ErrNotRunning) {
+			return err
+		}
+	}
 }
 
 func (c *Container) kill(ctx context.Context, bus *systemd.Conn, watch *systemd.Watch) error {
