@@ -174,11 +174,11 @@ func directoryAt(dir *tree.Root, name string) *tree.Root {
 	if dir == nil {
 		return nil
 	}
-	if real, err := dir.Resolve(name); err != nil || real != path.Join("/", name) {
+	sub, err := dir.OpenExact(name, unix.O_RDONLY|unix.O_DIRECTORY)
+	if err != nil { // only a directory can be merged
 		return nil
 	}
-	sub, _ := dir.Sub(name) // only a directory can be merged
-	return sub
+	return tree.NewRoot(sub)
 }
 
 func (n *Node) child(name string) (*Node, error) {

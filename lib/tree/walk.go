@@ -7,6 +7,7 @@ import (
 	"os"
 	"path"
 	"slices"
+	"strings"
 
 	"golang.org/x/sys/unix"
 )
@@ -138,6 +139,17 @@ func describe(handle int, e *Entry) (f *os.File, err error) {
 
 // Entry describes one path, without following its last element.
 func (r *Root) Entry(name string) (*Entry, error) {
+	// A name in the root's own directory cannot lead out of it. Most have no attributes, and need no opening.
+	if !strings.Contains(name, "/") && name != ".." && name != "" {
+		var st unix.Stat_t
+		if err := unix.Fstatat(int(r.dir.Fd()), name, &st, unix.AT_SYMLINK_NOFOLLOW); err != nil {
+			return nil, pathError("stat", name, err)
+		} else if e := entryOf(name, &st); e.Type() != unix.S_IFLNK {
+			if size, err := unix.Llistxattr(r.Path()+"/"+name, nil); size == 0 && err == nil {
+				return e, nil
+			}
+		}
+	}
 	handle, err := r.open(name, unix.O_PATH|unix.O_NOFOLLOW)
 	if err != nil {
 		return nil, err
