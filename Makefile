@@ -93,7 +93,8 @@ api: ## Check that lib is compatible with the last release
 bench: build ## Compare with other tools in a test host; ROWS="boot exec" picks rows (root)
 	@packaging/install-deps run test
 	$(BUILD) -o .cache/ ./tests/cmd/peer
-	'$(GO)' run ./tests/cmd/in-test-host /opt/sdme/tests/bench/run $(ROWS)
+	bash -o pipefail -c "'$(GO)' run ./tests/cmd/in-test-host /opt/sdme/tests/bench/run $(ROWS) | tee .cache/bench.md"
+	$(if $(ROWS),,awk -f tests/bench/chart .cache/bench.md >.cache/speed.svg && mv .cache/speed.svg docs/speed.svg)
 
 install: build ## Install into PREFIX, under DESTDIR; VERBS="new ps rm" picks verbs
 	BINDIR='$(DESTDIR)$(BINDIR)' packaging/stage bin '$(DESTDIR)$(PREFIX)' $(PROGRAMS)
