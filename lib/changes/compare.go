@@ -3,9 +3,9 @@ package changes
 import (
 	"bytes"
 	"context"
-	"io"
 	"maps"
 	"path"
+	"slices"
 
 	"sdme/lib/tree"
 
@@ -129,7 +129,10 @@ func SameContent(a, b *Node) (bool, error) {
 }
 
 // Head returns up to limit bytes of a regular file. It returns nil for any other type.
-func (n *Node) Head(limit int64) []byte {
+func (n *Node) Head(limit int64) []byte { return n.head(nil, limit) }
+
+// head reads into buffer, if that is large enough.
+func (n *Node) head(buffer []byte, limit int64) []byte {
 	if n == nil || n.Type() != unix.S_IFREG || n.Size == 0 {
 		return nil
 	}
@@ -138,10 +141,14 @@ func (n *Node) Head(limit int64) []byte {
 		return nil // it has just been removed
 	}
 	defer f.Close()
-	data := make([]byte, min(limit, n.Size))
-	read, _ := io.ReadFull(f, data)
+	size := int(min(limit, n.Size))
+	data := slices.Grow(buffer[:0], size)[:size]
+	read, _ := f.ReadAt(data, 0)
 	return data[:read]
 }
 
 // Binary reports whether a file has a NUL among its first bytes.
-func (n *Node) Binary() bool { return bytes.IndexByte(n.Head(8<<10), 0) >= 0 }
+func (n *Node) Binary() bool {
+	var buffer [8 << 10]byte
+	return bytes.IndexByte(n.head(buffer[:], int64(len(buffer))), 0) >= 0
+}

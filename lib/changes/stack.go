@@ -210,8 +210,8 @@ func (n *Node) child(name string) (*Node, error) {
 		if c.upper = directoryAt(n.upper, name); c.upper == nil {
 			return nil, nil // it has just been removed
 		}
-		opaque, _ := tree.Xattr(c.upper.Path()+"/.", "trusted.overlay.opaque")
-		renamed, _ := tree.Xattr(c.upper.Path()+"/.", "trusted.overlay.redirect")
+		opaque, _ := c.upper.Xattr("trusted.overlay.opaque")
+		renamed, _ := c.upper.Xattr("trusted.overlay.redirect")
 		switch {
 		case opaque == "y":
 		case strings.HasPrefix(renamed, "/"):

@@ -100,6 +100,9 @@ func (r *Root) Stat(name string) (unix.Stat_t, error) { return r.stat(name, 0) }
 func (r *Root) Lstat(name string) (unix.Stat_t, error) { return r.stat(name, unix.O_NOFOLLOW) }
 
 func (r *Root) stat(name string, flags int) (st unix.Stat_t, err error) {
+	if name == "/" {
+		return st, pathError("stat", name, unix.Fstat(int(r.dir.Fd()), &st))
+	}
 	fd, err := r.open(name, unix.O_PATH|flags)
 	if err != nil {
 		return st, err

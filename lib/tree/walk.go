@@ -144,10 +144,8 @@ func (r *Root) Entry(name string) (*Entry, error) {
 		var st unix.Stat_t
 		if err := unix.Fstatat(int(r.dir.Fd()), name, &st, unix.AT_SYMLINK_NOFOLLOW); err != nil {
 			return nil, pathError("stat", name, err)
-		} else if e := entryOf(name, &st); e.Type() != unix.S_IFLNK {
-			if size, err := unix.Llistxattr(r.Path()+"/"+name, nil); size == 0 && err == nil {
-				return e, nil
-			}
+		} else if e := entryOf(name, &st); e.Type() != unix.S_IFLNK && r.lacksXattrs(name) {
+			return e, nil
 		}
 	}
 	handle, err := r.open(name, unix.O_PATH|unix.O_NOFOLLOW)

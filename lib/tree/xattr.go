@@ -2,7 +2,9 @@ package tree
 
 import (
 	"maps"
+	"slices"
 	"strings"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
@@ -49,6 +51,29 @@ func readXattrs(
 // Xattr reads one extended attribute.
 func Xattr(path, name string) (string, error) {
 	return sized(func(buf []byte) (int, error) { return unix.Lgetxattr(path, name, buf) })
+}
+
+// Xattr reads one extended attribute of the root's own directory.
+func (r *Root) Xattr(name string) (string, error) {
+	return sized(func(buf []byte) (int, error) { return unix.Fgetxattr(int(r.dir.Fd()), name, buf) })
+}
+
+// lacksXattrs reports whether a name in the root's own directory surely has no portable attribute.
+func (r *Root) lacksXattrs(name string) bool {
+	var names [256]byte
+	cname, err := unix.BytePtrFromString(name)
+	if err != nil {
+		return false
+	}
+	n, _, errno := unix.Syscall6(unix.SYS_LISTXATTRAT, r.dir.Fd(), uintptr(unsafe.Pointer(cname)),
+		unix.AT_SYMLINK_NOFOLLOW, uintptr(unsafe.Pointer(&names)), uintptr(len(names)), 0)
+	size := int(n)
+	if errno != 0 { // that call came with Linux 6.13
+		if size, err = unix.Llistxattr(r.Path()+"/"+name, names[:]); err != nil {
+			return false
+		}
+	}
+	return !slices.ContainsFunc(strings.FieldsFunc(string(names[:size]), func(c rune) bool { return c == 0 }), portable)
 }
 
 func portable(xattr string) bool {
