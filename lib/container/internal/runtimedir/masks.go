@@ -28,7 +28,7 @@ var hostUnits = []string{"user@.service", "systemd-tmpfiles-clean.timer"}
 // count as the command's changes. It only fills the directories that start empty.
 const tmpfilesOfTry = `[Service]
 ExecStart=
-ExecStart=systemd-tmpfiles --create --boot --prefix=/run --prefix=/var/log
+ExecStart=systemd-tmpfiles --create --boot --prefix=/run --prefix=/var/log --exclude-prefix=/run/nologin
 `
 
 // masks adds to the paths in the runtime directory that are links to /dev/null.

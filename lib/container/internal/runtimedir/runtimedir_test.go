@@ -43,6 +43,27 @@ func rootWith(t *testing.T, files map[string]string) *tree.Root {
 	return root
 }
 
+func TestLoginsAreAllowedWithOrWithoutTheServiceForThat(t *testing.T) {
+	const unit = "systemd-tmpfiles-setup.service"
+	const stock = "[Unit]\nAfter=local-fs.target systemd-journald.service\n[Service]\n" +
+		"ExecStart=systemd-tmpfiles --create --remove --boot --exclude-prefix=/dev\n"
+	const shipped = "usr/lib/systemd/system/" + unit
+	for _, c := range []struct {
+		files    map[string]string
+		replaced bool
+	}{
+		{map[string]string{shipped: stock}, true},
+		{map[string]string{shipped: "[Service]\nExecStart=something-else\n"}, false},
+		{map[string]string{shipped: stock, "etc/systemd/system/" + unit: stock}, false},
+		{map[string]string{shipped: stock, "etc/systemd/system/" + unit + ".d/own.conf": ""}, false},
+	} {
+		s := findShortcuts(rootWith(t, c.files))
+		testkit.Equal(t, strings.Contains(s.files["/units/"+unit], "--exclude-prefix=/run/nologin"), c.replaced)
+		testkit.Equal(t, strings.Contains(fmt.Sprint(s.masks), "systemd-user-sessions"), c.replaced)
+		testkit.Equal(t, strings.Contains(s.files["/units/"+unit], "journald"), false)
+	}
+}
+
 func TestAShortcutIsNotTakenIfItCouldChangeSomething(t *testing.T) {
 	const flush, dev = "systemd-journal-flush.service", "systemd-tmpfiles-setup-dev.service"
 	masks := func(files map[string]string) (names []string) {

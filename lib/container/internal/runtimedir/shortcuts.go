@@ -1,6 +1,7 @@
 package runtimedir
 
 import (
+	"bytes"
 	"fmt"
 	"path/filepath"
 	"regexp"
@@ -67,6 +68,7 @@ func findShortcuts(root *tree.Root) shortcuts {
 	if !createsInDev(root) {
 		s.masks = append(s.masks, "/units/sysinit.target.wants/systemd-tmpfiles-setup-dev.service")
 	}
+	s.overlapServices(root)
 	for generator, inputs := range map[string][]string{
 		"rc-local":      {"/etc/rc.local", "/etc/rc.d/rc.local", "/etc/init.d/boot.local"},
 		"system-update": {"/system-update", "/etc/system-update"},
@@ -77,6 +79,38 @@ func findShortcuts(root *tree.Root) shortcuts {
 		}
 	}
 	return s
+}
+
+// early lets a unit start beside the rest of the boot.
+const early = `[Unit]
+DefaultDependencies=no
+After=local-fs.target systemd-sysusers.service
+Conflicts=shutdown.target
+Before=shutdown.target
+`
+
+// overlapServices lets journald, systemd-tmpfiles and the bus start at the same time.
+func (s *shortcuts) overlapServices(root *tree.Root) {
+	const tmpfiles = "systemd-tmpfiles-setup.service"
+	if mayMountVar(root) || root.Exists("/etc/systemd/system/"+tmpfiles) ||
+		root.Exists("/etc/systemd/system/"+tmpfiles+".d") || root.Exists("/usr/local/lib/systemd/system") {
+		return
+	}
+	if bus, _ := root.ReadFile("/usr/lib/systemd/system/dbus.service", 64<<10); !bytes.Contains(bus,
+		[]byte("DefaultDependencies")) { // dbus-broker starts early by itself
+		s.files["/units/dbus.service.d/00-sdme.conf"], s.files["/units/dbus.socket.d/00-sdme.conf"] = early, early
+	}
+	// A drop-in cannot remove an ordering, so this replaces the unit. tmpfiles only gives the journal's files
+	// their group, which those that are made later inherit.
+	unit, _ := root.ReadFile("/usr/lib/systemd/system/"+tmpfiles, 64<<10) // without it, there is nothing to change
+	const command = "systemd-tmpfiles --create --remove --boot "
+	if !bytes.Contains(unit, []byte(command)) {
+		return
+	}
+	s.files["/units/"+tmpfiles] = strings.NewReplacer(" systemd-journald.service", "",
+		command, command+"--exclude-prefix=/run/nologin ").Replace(string(unit))
+	// With no /run/nologin, this has nothing to remove.
+	s.masks = append(s.masks, "/units/multi-user.target.wants/systemd-user-sessions.service")
 }
 
 // mayMountVar reports whether the boot may mount something on the journal's directory, or above it.
