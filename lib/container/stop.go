@@ -3,6 +3,7 @@ package container
 import (
 	"context"
 	"errors"
+	"os"
 	"os/exec"
 	"time"
 
@@ -13,6 +14,7 @@ import (
 	"sdme/lib/container/internal/units"
 	"sdme/lib/fault"
 	"sdme/lib/host"
+	"sdme/lib/mount"
 	"sdme/lib/pid1"
 	"sdme/lib/systemd"
 )
@@ -33,6 +35,11 @@ const (
 // Stop stops the container, and returns when its processes and mounts are gone. It takes no lock, so
 // no other command can block it.
 func (c *Container) Stop(ctx context.Context, mode StopMode) error {
+	return c.stop(ctx, mode, nspawn.LeavesTakeDown(&c.Spec))
+}
+
+// stop also does the unit's last step if takeDown is set.
+func (c *Container) stop(ctx context.Context, mode StopMode, takeDown bool) error {
 	bus, err := c.store.Host.Bus(ctx)
 	// If the container has been removed, its unit may be another's by now.
 	if errors.Is(err, host.ErrDown) || err == nil && (c.units().AreForeign() || c.removed()) {
@@ -63,7 +70,7 @@ func (c *Container) Stop(ctx context.Context, mode StopMode) error {
 	switch late := errors.Is(err, context.DeadlineExceeded) && ctx.Err() == nil; {
 	case late && mode == Terminate:
 		c.store.Notes.Warnf("%q has not stopped after %v, so it is killed", c.Name, timeout)
-		return c.Stop(ctx, Kill)
+		return c.stop(ctx, Kill, takeDown)
 	case late && mode == Graceful:
 		return fault.Errorf("%q has not powered off after %v", c.Name, timeout).
 			Hint("end it at once: sdme stop --kill %s", c.Name)
@@ -71,7 +78,15 @@ func (c *Container) Stop(ctx context.Context, mode StopMode) error {
 		return fault.Errorf("%q has not ended %v after SIGKILL", c.Name, timeout).
 			Hint("a process is stuck in the kernel; see: systemctl status %s", c.Unit())
 	case err == nil && unit.Active == "failed":
-		err = errors.Join(c.finishCleanup(ctx), bus.ResetFailed(ctx, c.Unit()))
+		// A SIGKILL to the whole unit can kill its last step too.
+		if root := c.openMounted(ctx); root != nil {
+			root.Close()
+			takeDown = true
+		}
+		err = bus.ResetFailed(ctx, c.Unit())
+	}
+	if err == nil && (takeDown || c.Unreadable != nil) {
+		err = c.takeDownForUnit(ctx)
 	}
 	if err == nil {
 		err = c.stopGateway(bounded) // the unit's last step may have been killed
@@ -145,18 +160,21 @@ func (c *Container) kill(ctx context.Context, bus *systemd.Conn, watch *systemd.
 	return bus.Kill(ctx, c.Unit(), "all", unix.SIGKILL)
 }
 
-// finishCleanup repeats the unit's last step if the root is still mounted. A SIGKILL to the whole unit
-// can kill that step too.
-func (c *Container) finishCleanup(ctx context.Context) error {
-	root := c.openMounted(ctx)
-	if root == nil {
-		return nil
+// takeDownForUnit does what the unit's last step does, in the service manager's mount namespace.
+func (c *Container) takeDownForUnit(ctx context.Context) error {
+	const managersMounts = "/proc/1/ns/mnt"
+	h := c.store.Host
+	theirs, unknown := os.Readlink(managersMounts)
+	if ours, _ := os.Readlink("/proc/self/ns/mnt"); !h.Embedded && (unknown != nil || theirs == ours) {
+		return c.TakeDown(ctx)
 	}
-	root.Close()
 	_, mounter, err := units.FindBinaries()
 	if err != nil {
 		return err
 	}
-	h := c.store.Host
-	return h.Enter(exec.CommandContext(ctx, h.Inside(mounter), "down", h.Inside(c.store.Config.Datadir), c.Name).Run)
+	down := exec.CommandContext(ctx, h.Inside(mounter), "down", h.Inside(c.store.Config.Datadir), c.Name)
+	if !h.Embedded {
+		return mount.InNamespaces([]string{managersMounts}, down.Run)
+	}
+	return h.Enter(down.Run)
 }

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"sdme/lib/container/internal/cleanup"
+	"sdme/lib/container/internal/nspawn"
 	"sdme/lib/datadir"
 	"sdme/lib/host"
 	"sdme/lib/lock"
@@ -231,10 +232,11 @@ func (c *Container) Keep(ctx context.Context) error {
 	if !c.Ephemeral {
 		return nil
 	}
+	takeDown := nspawn.LeavesTakeDown(&c.Spec)
 	if err := c.Update(ctx, func(s *spec.Spec) { s.Ephemeral, s.Owner = false, "" }); err != nil {
 		return err
 	}
-	if err := c.Stop(ctx, Terminate); err != nil {
+	if err := c.stop(ctx, Terminate, takeDown); err != nil {
 		return err
 	}
 	dir, err := tree.OpenRoot(c.Dir())

@@ -70,6 +70,12 @@ DeviceAllow=char-pts rw
 WantedBy=multi-user.target
 `
 
+// LeavesTakeDown reports whether the unit leaves its mounts to the verb that stops it, which is faster
+// than starting a process for them. That is so where a command, or its cleanup unit, is sure to do that.
+func LeavesTakeDown(s *spec.Spec) bool {
+	return s.Ephemeral && !s.Detached && !s.Try && s.Zone == "" && s.Pod == ""
+}
+
 // StateComment is the format of the comment in a drop-in that names the container's state file.
 const StateComment = "State: %q"
 
@@ -118,7 +124,9 @@ func DropIn(s *spec.Spec, at Site) string {
 	if s.HasLink() || s.Pod != "" || s.Nested {
 		f.Exec("ExecStartPost", plumbing, "online", at.Datadir, s.Name)
 	}
-	f.Exec("ExecStopPost", plumbing, "down", at.Datadir, s.Name)
+	if !LeavesTakeDown(s) {
+		f.Exec("ExecStopPost", plumbing, "down", at.Datadir, s.Name)
+	}
 	denyGroups(s, &f)
 	f.Set("Environment", NoPressureWatch)
 	if s.Nested {
