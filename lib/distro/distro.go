@@ -18,17 +18,27 @@ type Release struct {
 
 // Read takes the first os-release in the layers of a root, the topmost first.
 func Read(layers ...string) Release {
+	var roots []*tree.Root
+	for _, layer := range layers {
+		if root, err := tree.OpenRoot(layer); err == nil {
+			defer root.Close()
+			roots = append(roots, root)
+		}
+	}
 	for _, file := range []string{"/etc/os-release", "/usr/lib/os-release"} {
-		for _, layer := range layers {
-			root, err := tree.OpenRoot(layer)
-			if err != nil {
+		for _, root := range roots {
+			if !root.Exists(file) {
 				continue
 			}
 			// If /etc/os-release is a symlink to /usr/lib, a higher layer's copy there takes
 			// precedence.
-			real, _ := root.Resolve(file) // a loop gives "", which is no file
+			real := file
+			if target, err := root.Readlink(file); target == "../usr/lib/os-release" && file == "/etc/os-release" {
+				continue
+			} else if err == nil {
+				real, _ = root.Resolve(file) // a loop gives "", which is no file
+			}
 			data, err := root.ReadFile(real, 64<<10)
-			root.Close()
 			if err == nil && (real == file || real != "/usr/lib/os-release") {
 				return parse(string(data))
 			}

@@ -69,8 +69,19 @@ func (l *Leader) Close() {
 func (l *Leader) Path(name string) string { return tree.FDPath(l.proc) + "/" + name }
 
 func (l *Leader) read(name string) string {
-	data, _ := os.ReadFile(l.Path(name)) // a process that has ended has empty files
-	return string(data)
+	fd, err := unix.Openat(int(l.proc.Fd()), name, unix.O_RDONLY|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return "" // it has ended
+	}
+	defer unix.Close(fd)
+	var content strings.Builder
+	for buffer := make([]byte, 1024); ; {
+		n, _ := unix.Read(fd, buffer)
+		if n <= 0 {
+			return content.String()
+		}
+		content.Write(buffer[:n])
+	}
 }
 
 // Field returns a line of /proc/PID/status, such as CapBnd.

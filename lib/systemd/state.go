@@ -65,7 +65,21 @@ func readState(socket io.Reader) (string, error) {
 	} else if !strings.HasPrefix(login, "OK ") {
 		return "", errors.New("the bus refuses root")
 	}
-	for {
+	for greeted := false; ; {
+		// Decoding is slow, so the answer to the greeting, and signals, are skipped by their length.
+		head, err := replies.Peek(16)
+		if err != nil {
+			return "", err
+		}
+		if kind := dbus.Type(head[1]); head[0] == 'l' && (kind == dbus.TypeSignal ||
+			kind == dbus.TypeMethodReply && !greeted) {
+			greeted = true
+			body, fields := binary.LittleEndian.Uint32(head[4:]), binary.LittleEndian.Uint32(head[12:])
+			if _, err := replies.Discard(len(head) + (int(fields)+7)&^7 + int(body)); err != nil {
+				return "", err
+			}
+			continue
+		}
 		m, err := dbus.DecodeMessage(replies)
 		if err != nil {
 			return "", err

@@ -24,12 +24,14 @@ func Describe(ctx context.Context, env *cli.Env, containers []*container.Contain
 	if err != nil {
 		return nil, err
 	}
-	asking, cancel = context.WithTimeout(ctx, containerTimeout)
-	defer cancel()
 	var all sync.WaitGroup
 	for i, c := range containers {
 		if rows[i] = describe(ctx, env, c, status(c.Name)); rows[i].Status.Up() && rows[i].Health != broken {
-			all.Go(func() { rows[i].Health, rows[i].Addresses = health(asking, c, rows[i]), toText(c.Addresses(ctx)) })
+			all.Go(func() {
+				asking, cancel := context.WithTimeout(ctx, containerTimeout)
+				defer cancel()
+				rows[i].Health, rows[i].Addresses = health(asking, c, rows[i]), toText(c.Addresses(ctx))
+			})
 		}
 	}
 	all.Wait()
