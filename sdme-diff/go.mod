@@ -5,7 +5,6 @@ go 1.26.0
 require (
 	github.com/aymanbagabas/go-udiff v0.4.2
 	golang.org/x/sys v0.50.0
-	pgregory.net/rapid v1.3.0
 	sdme/lib v0.0.0
 )
 
