@@ -114,3 +114,10 @@ func FuzzBuildFiles(f *testing.F) {
 		}
 	})
 }
+
+func TestAHeredocEndsInSpiteOfStraySpaces(t *testing.T) {
+	f, err := Parse("f", "FROM a\nRUN <<EOF \necho one \nEOF \t\nRUN <<EOF\necho two\nEOF\n", Options{})
+	testkit.Must(t, err)
+	testkit.Equal(t, len(f.Stages[0].nodes), 2)
+	testkit.Equal(t, f.Stages[0].nodes[0].Heredocs[0].Content, "echo one \n")
+}

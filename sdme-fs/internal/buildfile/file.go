@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -77,10 +78,27 @@ type Stage struct {
 
 func (s *Stage) String() string { return cmp.Or(s.Name, strconv.Itoa(s.Index)) }
 
+var heredocStart = regexp.MustCompile(`<<-?\s*["']?(\w+)`)
+
+// trimHeredocEnds removes stray spaces after the word that ends a heredoc, which would hide its end.
+func trimHeredocEnds(content string) string {
+	words := map[string]bool{}
+	lines := strings.Split(content, "\n")
+	for i, line := range lines {
+		if words[strings.TrimSpace(line)] {
+			lines[i] = strings.TrimRight(line, " \t\r")
+		}
+		for _, start := range heredocStart.FindAllStringSubmatch(line, -1) {
+			words[start[1]] = true
+		}
+	}
+	return strings.Join(lines, "\n")
+}
+
 // Parse reads a Dockerfile, and checks the syntax of all of its stages.
 func Parse(name, content string, o Options) (*File, error) {
 	f := &File{Name: name, given: o.Args, global: map[string]string{}}
-	parsed, err := parser.Parse(strings.NewReader(content))
+	parsed, err := parser.Parse(strings.NewReader(trimHeredocEnds(content)))
 	if err != nil && !strings.Contains(err.Error(), "no instructions") {
 		at := Position{File: name, Line: 1}
 		if located := new(parser.LocationError); errors.As(err, &located) &&
