@@ -109,15 +109,6 @@ func (o *importOptions) run(ctx context.Context, env *cli.Env, args []string) (e
 	return err
 }
 
-// unpackBootable unpacks a source, makes it bootable, and returns its directory.
-func unpackBootable(ctx context.Context, job *source.Job, from string, network spec.Network) (string, error) {
-	root, err := job.Unpack(ctx, from)
-	if err != nil {
-		return "", err
-	}
-	return root, makeBootable(ctx, job, root, "yes", network)
-}
-
 func makeBootable(ctx context.Context, job *source.Job, root, install string, network spec.Network) error {
 	grown, err := bootable.Make(ctx, job.Env, root, install, network)
 	if grown {

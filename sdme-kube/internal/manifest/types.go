@@ -142,7 +142,7 @@ type Downward struct {
 	ResourceFieldRef *struct {
 		Where
 		ContainerName string
-		Resource      string `one:"limits.cpu limits.memory limits.ephemeral-storage requests.cpu requests.memory requests.ephemeral-storage"`
+		Resource      string `one:"limits.cpu limits.memory limits.ephemeral-storage requests.cpu requests.memory requests.ephemeral-storage"` //nolint:lll // a tag cannot be split
 		Divisor       Quantity
 	}
 }
