@@ -47,6 +47,8 @@ type Record struct {
 	Steps []swap.Step
 	// After has the digest of each path that the apply left on the host.
 	After map[string]digest
+	// Linked has the handle of each old file that was copied, and that had further names.
+	Linked map[string]handle
 }
 
 func (h History) path(id int, file string) string { return filepath.Join(h.Data.Undo(id), file) }

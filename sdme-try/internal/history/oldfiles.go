@@ -6,6 +6,7 @@ import (
 	"io"
 	"os"
 	"path"
+	"strings"
 
 	"golang.org/x/sys/unix"
 
@@ -24,9 +25,10 @@ func (h History) copyOldFiles(ctx context.Context, r *Record) error {
 	}
 	defer store.Close()
 	own, copied := mountOf(store, "/"), false
+	r.Linked = map[string]handle{}
 	for _, step := range r.Steps {
 		if step.Had && mountOf(h.Host, path.Dir(step.Path)) != own {
-			if err := h.copyTo(ctx, store, step.Path, step.Temp); err != nil {
+			if err := h.copyTo(ctx, store, step.Path, step.Temp, r.Linked); err != nil {
 				return err
 			}
 			copied = true
@@ -48,11 +50,27 @@ func mountOf(root *tree.Root, dir string) (id [3]uint64) {
 	return [3]uint64{st.Mnt_id, uint64(st.Dev_major), uint64(st.Dev_minor)}
 }
 
-func (h History) copyTo(ctx context.Context, store *tree.Root, from, as string) error {
+// handle names an inode for as long as that exists.
+type handle struct {
+	Type  int32
+	Bytes []byte
+}
+
+// copyTo adds the files that have further names to linked.
+func (h History) copyTo(ctx context.Context, store *tree.Root, from, as string, linked map[string]handle) error {
 	w := tree.NewWriter(store)
 	defer w.Close()
 	w.Verbatim = true
-	if err := (tree.Walker{Verbatim: true}).Walk(ctx, h.Host, from, "/"+as, w.Add); err != nil {
+	add := func(e *tree.Entry, content io.Reader) error {
+		var st unix.Stat_t
+		if f, isFile := content.(*os.File); isFile && unix.Fstat(int(f.Fd()), &st) == nil && st.Nlink > 1 {
+			if found, _, err := unix.NameToHandleAt(int(f.Fd()), "", unix.AT_EMPTY_PATH); err == nil {
+				linked[from+strings.TrimPrefix(e.Path, "/"+as)] = handle{found.Type(), found.Bytes()}
+			}
+		}
+		return w.Add(e, content)
+	}
+	if err := (tree.Walker{Verbatim: true}).Walk(ctx, h.Host, from, "/"+as, add); err != nil {
 		return err
 	}
 	if err := w.Finish(); err != nil || w.Losses() == "" {
@@ -93,7 +111,7 @@ func (h History) keep(ctx context.Context, store *tree.Root, step swap.Step, kep
 	if err := store.RemoveAll(partial); err != nil {
 		return err
 	}
-	if err := h.copyTo(ctx, store, step.TempPath(), partial); err != nil {
+	if err := h.copyTo(ctx, store, step.TempPath(), partial, map[string]handle{}); err != nil {
 		return err
 	}
 	if err := store.Sync(); err != nil {
@@ -104,8 +122,8 @@ func (h History) keep(ctx context.Context, store *tree.Root, step swap.Step, kep
 
 // stageOldFiles stages what an apply replaced, under the temporary names of the steps that undo it. kept
 // has the name of each path's old file. Those stay where they are, in case the undo fails.
-func (h History) stageOldFiles(ctx context.Context, id int, steps []swap.Step, kept map[string]string) error {
-	store, err := tree.OpenRoot(h.Data.Undo(id))
+func (h History) stageOldFiles(ctx context.Context, r *Record, steps []swap.Step, kept map[string]string) error {
+	store, err := tree.OpenRoot(h.Data.Undo(r.ID))
 	if err != nil {
 		return err
 	}
@@ -120,6 +138,9 @@ func (h History) stageOldFiles(ctx context.Context, id int, steps []swap.Step, k
 			if e.LinkTo != "" {
 				return stager.Link(step, e.Path, step.StagedPath(e.LinkTo))
 			}
+			if original, had := r.Linked[e.Path]; had && h.relink(stager, step, e.Path, original) == nil {
+				return nil
+			}
 			if f, isFile := content.(*os.File); isFile && stager.LinkFile(step, e.Path, f) == nil {
 				return nil
 			}
@@ -130,4 +151,21 @@ func (h History) stageOldFiles(ctx context.Context, id int, steps []swap.Step, k
 		}
 	}
 	return stager.Close()
+}
+
+// relink stages a path as a name of the inode that it had. That fails if the inode has lost its other names too.
+func (h History) relink(stager *swap.Stager, step swap.Step, name string, original handle) error {
+	dir, err := h.Host.OpenExact(path.Dir(step.Path), unix.O_RDONLY|unix.O_DIRECTORY)
+	if err != nil {
+		return err
+	}
+	defer dir.Close()
+	fd, err := unix.OpenByHandleAt(int(dir.Fd()), unix.NewFileHandle(original.Type, original.Bytes),
+		unix.O_PATH|unix.O_CLOEXEC)
+	if err != nil {
+		return err
+	}
+	f := os.NewFile(uintptr(fd), name)
+	defer f.Close()
+	return stager.LinkFile(step, name, f)
 }

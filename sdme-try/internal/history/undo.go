@@ -201,7 +201,7 @@ func (h History) Undo(ctx context.Context, v *Reversal) error {
 	// If an earlier attempt made some steps, its journal is what marks this undo as unfinished.
 	earlier, _ := os.ReadFile(t.Journal)
 	err := t.Run(ctx, func() error {
-		if err := h.stageOldFiles(ctx, v.ID, t.Steps, kept); err != nil {
+		if err := h.stageOldFiles(ctx, v.Record, t.Steps, kept); err != nil {
 			return err
 		}
 		now, err := h.look(ctx, v.Record)
