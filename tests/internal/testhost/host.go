@@ -84,7 +84,7 @@ func Namespace(repo string) (*Host, error) {
 		args = append(args, "--bind="+dir)
 	}
 	for _, t := range guestTrees {
-		args = append(args, "--bind-ro="+t.Dir()+":/opt/trees/"+t.Name)
+		args = append(args, "--bind-ro="+t.Dir()+":/opt/trees/"+strings.TrimSuffix(t.Name, "-forky"))
 	}
 	h.Repo, h.Self, h.Work = "/opt/sdme", "/opt/self", "/var/tmp"
 	h.env = []string{"PATH=/opt/sdme/bin:/opt/sdme/tests/fixtures" + searchPath, "DEBIAN=/opt/trees/debian/root"}
