@@ -22,6 +22,8 @@ import (
 	"sdme/lib/size"
 	"sdme/lib/spec"
 	"sdme/lib/text"
+	"sdme/lib/toolset"
+	"sdme/lib/tree"
 )
 
 // read returns a file's content. It returns an empty string for a missing file, which every check
@@ -123,11 +125,16 @@ func (e *exam) securityModules(context.Context) {
 	} else {
 		e.report("apparmor", ok, "", "%s is loaded", spec.DefaultProfile)
 	}
-	if read("/sys/fs/selinux/enforce") == "1" {
-		e.report("selinux", warn, "if a container does not boot, look with: ausearch -m avc; and run: setenforce 0",
-			"it is enforcing, and sdme labels no files")
-	} else {
+	mounter, _ := toolset.Find("mount") // another check reports that it is missing
+	switch label, _ := tree.Xattr(mounter, "security.selinux"); {
+	case read("/sys/fs/selinux/enforce") != "1":
 		e.report("selinux", ok, "", "not enforcing")
+	case strings.Contains(label, ":sdme_exec_t:"):
+		e.report("selinux", ok, "", "enforcing, with sdme's policy module")
+	default:
+		e.report("selinux", warn, "semodule -i sdme.cil, from /usr/share/selinux/packages or the source's packaging/; "+
+			"then: restorecon "+filepath.Dir(mounter)+"/sdme-*",
+			"it is enforcing, and sdme-mount lacks the label of sdme's policy module, so containers may not boot")
 	}
 }
 
