@@ -9,6 +9,7 @@ import (
 	"net"
 	"os"
 	"runtime"
+	"strconv"
 	"time"
 )
 
@@ -27,6 +28,9 @@ func main() {
 
 func run(what, address string) error {
 	began, times := time.Now(), map[string]int{"connect": rounds, "hold": held}[what]
+	if count, err := strconv.Atoi(os.Getenv("COUNT")); err == nil {
+		times = count
+	}
 	if what == "serve" {
 		return serve(address)
 	}
