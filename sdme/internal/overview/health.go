@@ -10,8 +10,7 @@ import (
 	"sdme/lib/container"
 )
 
-// Describe returns a row for each container that still exists. It queries all of them at the same time,
-// so that several stuck ones cost only one timeout.
+// Describe returns a row for each container that still exists. Several stuck ones cost only one timeout.
 func Describe(ctx context.Context, env *cli.Env, containers []*container.Container) ([]Row, error) {
 	if len(containers) == 0 {
 		return nil, nil
@@ -24,10 +23,18 @@ func Describe(ctx context.Context, env *cli.Env, containers []*container.Contain
 	if err != nil {
 		return nil, err
 	}
+	// The kernel takes milliseconds to grow a process's table beyond 64 open files. So only a few containers
+	// are asked at a time, and one that is slow gives up its turn.
+	const atOnce, patience = 8, 20 * time.Millisecond
+	turns := make(chan struct{}, atOnce)
 	var all sync.WaitGroup
 	for i, c := range containers {
 		if rows[i] = describe(ctx, env, c, status(c.Name)); rows[i].Status.Up() && rows[i].Health != broken {
+			turns <- struct{}{}
 			all.Go(func() {
+				endTurn := sync.OnceFunc(func() { <-turns })
+				defer time.AfterFunc(patience, endTurn).Stop()
+				defer endTurn()
 				asking, cancel := context.WithTimeout(ctx, containerTimeout)
 				defer cancel()
 				rows[i].Health, rows[i].Addresses = health(asking, c, rows[i]), toText(c.Addresses(ctx))
