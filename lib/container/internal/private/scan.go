@@ -68,12 +68,18 @@ func (w *scanner) add(list *[]string, path string) {
 
 // walk hides a directory that it cannot list, because anything may be in it.
 func (w *scanner) walk(path string) {
-	dir, err := os.OpenFile(path, os.O_RDONLY|unix.O_DIRECTORY|unix.O_NOFOLLOW, 0)
-	if tree.Absent(err) || w.ctx.Err() != nil {
+	if w.ctx.Err() != nil {
 		return
 	}
+	// os.Open would make five more system calls.
+	fd, err := unix.Open(path, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0)
 	var subdirs []string
-	if err == nil {
+	if tree.Absent(err) {
+		return
+	} else if err != nil {
+		err = &fs.PathError{Op: "open", Path: path, Err: err}
+	} else {
+		dir := os.NewFile(uintptr(fd), path)
 		subdirs, err = w.read(dir, strings.TrimSuffix(path, "/")+"/")
 		dir.Close()
 	}

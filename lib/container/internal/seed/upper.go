@@ -69,7 +69,7 @@ func (s *seeder) resolve(path string) string {
 		return path
 	}
 	path = filepath.Join(s.resolve(filepath.Dir(path)), filepath.Base(path))
-	if s.hidden(path) {
+	if _, notLink := s.base.Readlink(path); notLink != nil || s.hidden(path) {
 		return path
 	}
 	real, err := s.base.Resolve(path)
