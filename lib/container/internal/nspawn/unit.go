@@ -73,7 +73,7 @@ WantedBy=multi-user.target
 // LeavesTakeDown reports whether the unit leaves its mounts to the verb that stops it, which is faster
 // than starting a process for them. That is so where a command, or its cleanup unit, is sure to do that.
 func LeavesTakeDown(s *spec.Spec) bool {
-	return s.Ephemeral && !s.Detached && !s.Try && s.Zone == "" && s.Pod == ""
+	return s.Ephemeral && !s.Detached && s.Zone == "" && s.Pod == ""
 }
 
 // StateComment is the format of the comment in a drop-in that names the container's state file.
