@@ -42,7 +42,7 @@ func (e *exam) reportLimit(l limit) {
 // capacity checks the limits that a host with many containers reaches first.
 func (e *exam) capacity(ctx context.Context) {
 	most, _ := strconv.Atoi(read("/proc/sys/fs/inotify/max_user_instances")) // 0 stands for unknown
-	e.reportLimit(limit{name: "inotify", what: "inotify instances", used: inotifyInstances(), most: most, each: 4,
+	e.reportLimit(limit{name: "inotify", what: "inotify instances", used: inotifyInstances(), most: most, each: 3,
 		fix: fmt.Sprintf("sysctl -w fs.inotify.max_user_instances=%d", max(4*most, 8192))})
 
 	e.reportLimit(e.busLimit(ctx))
@@ -51,7 +51,7 @@ func (e *exam) capacity(ctx context.Context) {
 	e.reportLimit(limit{name: "user-ids", what: "ranges of user IDs", used: used, most: max(used+free, 1), each: 1,
 		fix: "remove a --userns container, or add this to /etc/subuid and /etc/subgid: sdme:1073741824:65536000"})
 
-	files := limit{name: "open-files", what: "open files", each: 200}
+	files := limit{name: "open-files", what: "open files", each: 110}
 	_, _ = fmt.Sscan(read("/proc/sys/fs/file-nr"), &files.used, new(int), &files.most) // 0 stands for unknown
 	files.fix = fmt.Sprintf("sysctl -w fs.file-max=%d", max(4*files.used, 1<<20))
 	e.reportLimit(files)
