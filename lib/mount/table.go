@@ -33,18 +33,22 @@ func visible(all Table) Table {
 		}
 	}
 	var table Table
-	var descend func(m *mountinfo.Info, siblings Table)
-	descend = func(m *mountinfo.Info, siblings Table) {
-		for _, other := range siblings {
-			if other.Mountpoint != m.Mountpoint && tree.Within(m.Mountpoint, other.Mountpoint) {
+	var descend func(m *mountinfo.Info, siblings map[string]bool)
+	descend = func(m *mountinfo.Info, siblings map[string]bool) {
+		for above := m.Mountpoint; len(above) > 1; {
+			if above = filepath.Dir(above); siblings[above] {
 				return
 			}
 		}
 		if !slices.ContainsFunc(children[m.ID], func(c *mountinfo.Info) bool { return c.Mountpoint == m.Mountpoint }) {
 			table = append(table, m)
 		}
+		points := map[string]bool{}
 		for _, child := range children[m.ID] {
-			descend(child, children[m.ID])
+			points[child.Mountpoint] = true
+		}
+		for _, child := range children[m.ID] {
+			descend(child, points)
 		}
 	}
 	for _, m := range all {
@@ -107,6 +111,8 @@ func DetachBelow(dir string) error {
 		}
 		if err := unix.Unmount(outer, unix.MNT_DETACH|unix.UMOUNT_NOFOLLOW); err != nil {
 			return fmt.Errorf("unmount %s: %w", outer, err)
+		} else if len(mounts) == 1 { // reading the table again is slow on a host with many mounts
+			return nil
 		}
 	}
 }
