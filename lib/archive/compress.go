@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"os/exec"
+	"runtime"
 
 	"github.com/dsnet/compress/bzip2"
 	"github.com/klauspost/compress/zstd"
@@ -53,7 +54,8 @@ func newEncoder(ctx context.Context, w io.Writer, compression string) (io.WriteC
 	case "gz":
 		return pgzip.NewWriter(w), nil
 	case "zst":
-		return zstd.NewWriter(w)
+		return zstd.NewWriter(w, zstd.WithConcurrentBlocks(true), zstd.WithWindowSize(2<<20),
+			zstd.WithEncoderConcurrency(min(runtime.GOMAXPROCS(0), 4)))
 	case "lz4":
 		return lz4.NewWriter(w), nil
 	case "xz":
