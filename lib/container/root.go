@@ -47,11 +47,6 @@ func (c *Container) MountRoot(ctx context.Context, resolvConf string) error {
 		return err
 	}
 	defer release()
-	if datadir.Exists(c.namespaceFile()) && nspawn.LeavesTakeDown(&c.Spec) { // it has rebooted
-		if err := c.stopGateway(ctx); err != nil {
-			return err
-		}
-	}
 	if err := c.UnmountRoot(ctx); err != nil {
 		return err
 	}

@@ -87,8 +87,7 @@ func (c *Container) stop(ctx context.Context, mode StopMode, takeDown bool) erro
 	}
 	if err == nil && (takeDown || c.Unreadable != nil) {
 		err = c.takeDownForUnit(ctx)
-	}
-	if err == nil {
+	} else if err == nil {
 		err = c.stopGateway(bounded) // the unit's last step may have been killed
 	}
 	if err == nil && (len(c.Ports) > 0 || c.Unreadable != nil) {

@@ -64,11 +64,11 @@ func findShortcuts(root *tree.Root) shortcuts {
 	if !mayMountVar(root) {
 		s.masks = append(s.masks, "/units/sysinit.target.wants/systemd-journal-flush.service")
 		s.files[journald+"/00-sdme-on-disk.conf"] = journalOnDisk
+		s.overlapServices(root)
 	}
 	if !createsInDev(root) {
 		s.masks = append(s.masks, "/units/sysinit.target.wants/systemd-tmpfiles-setup-dev.service")
 	}
-	s.overlapServices(root)
 	for generator, inputs := range map[string][]string{
 		"rc-local":      {"/etc/rc.local", "/etc/rc.d/rc.local", "/etc/init.d/boot.local"},
 		"system-update": {"/system-update", "/etc/system-update"},
@@ -92,8 +92,8 @@ Before=shutdown.target
 // overlapServices lets journald, systemd-tmpfiles and the bus start at the same time.
 func (s *shortcuts) overlapServices(root *tree.Root) {
 	const tmpfiles = "systemd-tmpfiles-setup.service"
-	if mayMountVar(root) || root.Exists("/etc/systemd/system/"+tmpfiles) ||
-		root.Exists("/etc/systemd/system/"+tmpfiles+".d") || root.Exists("/usr/local/lib/systemd/system") {
+	if slices.ContainsFunc([]string{"/etc/systemd/system/" + tmpfiles, "/etc/systemd/system/" + tmpfiles + ".d",
+		"/usr/local/lib/systemd/system"}, root.Exists) {
 		return
 	}
 	if bus, _ := root.ReadFile("/usr/lib/systemd/system/dbus.service", 64<<10); !bytes.Contains(bus,
