@@ -103,7 +103,7 @@ func (s *Subject) narrowToMainApp(asApp bool) (err error) {
 		if err != nil {
 			return err
 		}
-		s.Meta = rootfs.Meta{ImageConfig: img.RawConfig, Platform: img.Platform, BaseImage: img.Pinned()}
+		s.Meta = metaOf(img)
 	} else if imported, _ := s.env.Catalog.App(c.Rootfs); imported != nil {
 		s.Meta.ImageConfig = imported.Config
 	}
@@ -137,8 +137,12 @@ func (s *Subject) openPulled(ctx context.Context, images *imagestore.Store, name
 	if err != nil {
 		return err
 	}
-	s.Meta = rootfs.Meta{ImageConfig: img.RawConfig, Platform: img.Platform, BaseImage: img.Pinned()}
+	s.Meta = metaOf(img)
 	return s.openDirectory(s.env.Containers.Data().ImageRoot(img.ID))
+}
+
+func metaOf(img imagestore.Image) rootfs.Meta {
+	return rootfs.Meta{ImageConfig: img.RawConfig, Platform: img.Platform, BaseImage: img.Pinned()}
 }
 
 func (s *Subject) openDirectory(dir string) error {
